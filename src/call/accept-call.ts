@@ -1,0 +1,110 @@
+import { Code, ConnectError, type ContextValues } from "@connectrpc/connect";
+import { check } from "../context/check.js";
+import type { Context } from "../context/context.js";
+import { ABSENT, ContextNode, nodeOf } from "../context/context-node.js";
+import { background } from "../context/derive.js";
+import { Ending } from "../context/ending.js";
+import { Lifetime } from "../context/lifetime.js";
+import { newRequestId } from "../wire/request-id.js";
+import { readTimeout } from "../wire/timeout.js";
+import {
+  type CommonOptions,
+  resolveFlag,
+  resolveSettings,
+  resolveTimeout,
+  type TimeoutOption,
+} from "./options.js";
+import { type Identified, receiveIds, receiveValues } from "./propagation.js";
+import { ServerCall } from "./server-call.js";
+import type { CallInfo } from "./telemetry.js";
+
+/** The options that the server interceptor and `contextMiddleware` share. */
+export interface ServerOptions<Subject, Request> extends CommonOptions {
+  /** The parent of every call. When it ends, calls end as Unavailable. Default `background()`. */
+  base?: Context;
+  /** The timeout of a call that arrives without one. Default: none. */
+  defaultTimeoutMs?: TimeoutOption<Subject>;
+  /** The longest that a call may take. Default: no limit, so that callers decide. */
+  maxTimeoutMs?: TimeoutOption<Subject>;
+  /** A call with less time than this fails as DeadlineExceeded, unstarted. Default 0. */
+  minTimeoutMs?: TimeoutOption<Subject>;
+  /**
+   * Whether a caller's IDs, baggage and `propagate` values are taken. Default true, which lets
+   * anyone who can reach the service choose them: set it on a service that faces the public.
+   */
+  trust?: boolean | ((request: Request) => boolean);
+  /** Whether `current()` is the call's context. Default true; false uses no AsyncLocalStorage. */
+  ambient?: boolean;
+}
+
+export interface Incoming<Subject, Request> {
+  readonly info: CallInfo;
+  readonly header: Headers;
+  /** What the timeout options get. */
+  readonly subject: Subject;
+  /** What `trust` gets. */
+  readonly request: Request;
+  readonly values?: ContextValues;
+  readonly arrivedAt?: number | undefined;
+}
+
+/** Checks `options`, and returns what begins a call. A call that must not run is over at once. */
+export function createAcceptor<Subject, Request>(
+  options: ServerOptions<Subject, Request>,
+  explainDeadlines = false,
+): (incoming: Incoming<Subject, Request>) => ServerCall {
+  const settings = resolveSettings(options);
+  const base = nodeOf(options.base ?? background(), "base");
+  const defaultMs = resolveTimeout("defaultTimeoutMs", options.defaultTimeoutMs, Infinity);
+  const maxMs = resolveTimeout("maxTimeoutMs", options.maxTimeoutMs, Infinity);
+  const minMs = resolveTimeout("minTimeoutMs", options.minTimeoutMs, 0);
+  const ambient = resolveFlag("ambient", options.ambient, true);
+  const { trust = true, minTimeoutMs, maxTimeoutMs } = options;
+  check(["boolean", "function"].includes(typeof trust), "trust", "a boolean or a function");
+  if (typeof minTimeoutMs === "number" && typeof maxTimeoutMs === "number") {
+    check(minTimeoutMs < maxTimeoutMs, "minTimeoutMs", "less than maxTimeoutMs");
+  }
+
+  return ({ info, header, subject, request, values, arrivedAt }) => {
+    const now = performance.now();
+    const startedAt = arrivedAt ?? now;
+    const timeoutMs = readTimeout(header, info.protocol);
+    let trusted = false;
+    let leftMs = Infinity;
+    let neededMs = 0;
+    let ids: Identified;
+    let refusal: { thrown: unknown } | undefined;
+    try {
+      // Only `true` will do: the promise of an async function would trust everyone.
+      trusted = (typeof trust === "function" ? trust(request) : trust) === true;
+      if (!Number.isNaN(timeoutMs)) {
+        const askedMs = timeoutMs === Infinity ? defaultMs(subject) : timeoutMs;
+        leftMs = Math.min(askedMs, maxMs(subject)) - (now - startedAt);
+      } else {
+        refusal = { thrown: new ConnectError("malformed timeout header", Code.InvalidArgument) };
+      }
+      neededMs = minMs(subject);
+      ids = receiveIds(settings, info, base, header, trusted);
+    } catch (thrown) {
+      // One of the user's functions failed. The call still gets an ID, a span and a log line.
+      refusal = { thrown };
+      const safe = { ...settings, generateRequestId: newRequestId };
+      ids = receiveIds(safe, info, base, header, trusted);
+    }
+
+    const parent = trusted ? receiveValues(settings, base, header) : base;
+    const lifetime = new Lifetime(base.lifetime, leftMs);
+    const lookup = values && ((id: symbol): unknown => values.get({ id, defaultValue: ABSENT }));
+    const ctx = new ContextNode(parent, "serverCall", lifetime, ids.identity, lookup);
+    const init = { settings, info, ctx, span: ids.span, startedAt, timeoutMs, ambient };
+    const call = new ServerCall(init, base.lifetime, explainDeadlines && trusted);
+    if (refusal) call.fail(refusal.thrown);
+    else if (leftMs < neededMs) lifetime.end(tooLittleTime(leftMs, neededMs));
+    return call;
+  };
+}
+
+function tooLittleTime(leftMs: number, neededMs: number): Ending {
+  const message = `the call has ${Math.floor(leftMs)} ms left and needs at least ${neededMs} ms`;
+  return new Ending(Code.DeadlineExceeded, message);
+}

@@ -1,0 +1,11 @@
+import { createContextKey } from "@connectrpc/connect";
+import type { CallInfo } from "./telemetry.js";
+
+/** What `recordArrival` saw before Connect read the request's body. */
+export interface Arrival {
+  /** On the clock of `performance.now()`. */
+  readonly at: number;
+  readonly peer: CallInfo["peer"];
+}
+
+export const kArrival = createContextKey<Arrival | undefined>(undefined);

@@ -1,0 +1,49 @@
+import type { DescMethod } from "@bufbuild/protobuf";
+import type { Identity, Trace } from "../context/identity.js";
+import type { Protocol } from "../wire/timeout.js";
+import type { CallRecord } from "./call-record.js";
+
+/** What is known of a call when it begins. */
+export interface CallInfo {
+  readonly side: "server" | "client";
+  readonly protocol: Protocol;
+  /** An RPC's method, or the verb and path of a plain HTTP request. */
+  readonly method: DescMethod | string;
+  readonly url: string;
+  /** The caller's address, if the server knows it. */
+  readonly peer?: { readonly address: string; readonly port: number };
+}
+
+/** "completed" means that the work ended before its context did, with an error or without. */
+export type EndReason = "completed" | "deadline" | "canceled" | "shutdown";
+
+/** A telemetry SDK's part in one call. */
+export interface CallSpan {
+  /** The call's identity, with the IDs and baggage that the SDK has. */
+  readonly identity: Identity & { readonly trace: Trace };
+  /** Writes the headers that name this span, where they are not set already. */
+  inject(header: Headers): void;
+  end(record: CallRecord, reason: EndReason): void;
+}
+
+/** `identity` is what the call would have without telemetry; `parent` is what it came from. */
+export interface Tracing {
+  serve(
+    info: CallInfo,
+    identity: CallSpan["identity"],
+    header: Headers,
+    trusted: boolean,
+  ): CallSpan;
+  send(info: CallInfo, identity: CallSpan["identity"], parent: Identity): CallSpan;
+}
+
+export const kTracing: unique symbol = Symbol();
+
+/** What `openTelemetry()` returns, for the `telemetry` option. It has no public members. */
+export interface Telemetry {
+  readonly [kTracing]: unknown;
+}
+
+export function methodName(method: CallInfo["method"]): string {
+  return typeof method === "string" ? method : `${method.parent.typeName}/${method.name}`;
+}

@@ -1,0 +1,23 @@
+import { createStorage } from "#platform";
+import { checkFunction } from "./check.js";
+import type { Context } from "./context.js";
+import { nodeOf } from "./context-node.js";
+import { background } from "./derive.js";
+
+const storage = createStorage<Context>();
+
+/** The ambient context: that of the nearest `run` or handler, else `background()`. */
+export function current(): Context {
+  return storage.getStore() ?? background();
+}
+
+/**
+ * Calls `fn` with `ctx` as the ambient context, for all that it awaits and schedules.
+ * In a browser it covers only the synchronous part of `fn`. It does not cancel `ctx`.
+ */
+export function run<T>(ctx: Context, fn: () => T): T {
+  const { identity } = nodeOf(ctx);
+  checkFunction(fn, "fn");
+  const { bridge } = identity;
+  return storage.run(ctx, bridge ? () => bridge.enter(identity, fn) : fn);
+}

@@ -1,0 +1,94 @@
+import type { ConnectError, ContextKey } from "@connectrpc/connect";
+import { check } from "./check.js";
+import type { CancelContext, Context } from "./context.js";
+import { canceled } from "./ending.js";
+import type { Identity } from "./identity.js";
+import type { Lifetime } from "./lifetime.js";
+
+/** What a lookup returns for a key that it does not hold, since `undefined` is a value. */
+export const ABSENT: unique symbol = Symbol();
+
+export type Lookup = (id: symbol) => unknown;
+
+const MAX_DATE_MS = 8.64e15;
+
+/** The one implementation of `Context`: a lifetime, an identity and perhaps some values. */
+export class ContextNode implements Context {
+  /** Private, and a function, so that printing a context shows no token. */
+  readonly #lookup: Lookup | undefined;
+
+  constructor(
+    readonly parent: ContextNode | undefined,
+    readonly label: string,
+    readonly lifetime: Lifetime,
+    readonly identity: Identity,
+    lookup?: Lookup,
+  ) {
+    this.#lookup = lookup;
+    lifetime.node ??= this;
+  }
+
+  get deadline(): Date | undefined {
+    const wall = this.lifetime.wallDeadline;
+    if (wall === Infinity) return undefined;
+    return new Date(Math.max(-MAX_DATE_MS, Math.min(wall, MAX_DATE_MS)));
+  }
+
+  remainingMs(): number | undefined {
+    const left = this.lifetime.leftMs;
+    return left === Infinity ? undefined : Math.max(0, left);
+  }
+
+  get signal(): AbortSignal {
+    return this.lifetime.signal;
+  }
+
+  get done(): Promise<void> {
+    return this.lifetime.done;
+  }
+
+  get err(): ConnectError | undefined {
+    return this.lifetime.ending?.error;
+  }
+
+  get cause(): unknown {
+    const { ending } = this.lifetime;
+    return ending?.cause === undefined ? ending?.error : ending.cause;
+  }
+
+  throwIfDone(): void {
+    const { err } = this;
+    if (err) throw err;
+  }
+
+  value<T>(key: ContextKey<T>): T {
+    for (let node: ContextNode | undefined = this; node; node = node.parent) {
+      const value = node.#lookup ? node.#lookup(key.id) : ABSENT;
+      if (value !== ABSENT) return value as T;
+    }
+    return key.defaultValue;
+  }
+}
+
+// Where a browser lacks the symbol, compilers of `using` fall back to this registered one.
+const dispose: typeof Symbol.dispose = Symbol.dispose ?? Symbol.for("Symbol.dispose");
+
+export class CancelNode extends ContextNode implements CancelContext {
+  /** Bound, so that it can be handed to an emitter or taken out by destructuring. */
+  readonly cancel = (cause?: unknown): void => this.lifetime.end(canceled(cause));
+
+  [dispose](): void {
+    this.cancel();
+  }
+}
+
+/** The insides of a context that a user passed as the argument `name`. */
+export function nodeOf(ctx: Context, name = "ctx"): ContextNode {
+  check(ctx instanceof ContextNode, name, "a Context, such as current() or background()");
+  return ctx;
+}
+
+/** A child of `parent` that differs in its identity alone. */
+export function withIdentity(parent: ContextNode, label: string, changes: Identity): ContextNode {
+  return new ContextNode(parent, label, parent.lifetime, { ...parent.identity, ...changes });
+}

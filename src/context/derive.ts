@@ -1,0 +1,76 @@
+import type { ContextKey } from "@connectrpc/connect";
+import { check, checkNumber } from "./check.js";
+import type { CancelContext, Context } from "./context.js";
+import { ABSENT, CancelNode, ContextNode, nodeOf } from "./context-node.js";
+import { Lifetime } from "./lifetime.js";
+
+export interface DeadlineOptions {
+  /** The context's `cause` if its own deadline ends it. */
+  cause?: unknown;
+}
+
+const BACKGROUND = new ContextNode(undefined, "background", Lifetime.endless(), {});
+const TODO = new ContextNode(undefined, "todo", Lifetime.endless(), {});
+
+/** The root of a tree: it never ends and has no values. */
+export function background(): Context {
+  return BACKGROUND;
+}
+
+/** A root like `background()` that marks a place where the right context is not yet passed. */
+export function todo(): Context {
+  return TODO;
+}
+
+/** A child that ends with `parent` or on `cancel`. Cancel it, or the parent keeps it. */
+export function withCancel(parent: Context): CancelContext {
+  return cancelable(parent, "withCancel");
+}
+
+/** Like `withCancel`, and it ends after `ms`, unless the parent's deadline comes first. */
+export function withTimeout(parent: Context, ms: number, options?: DeadlineOptions): CancelContext {
+  checkNumber(ms, "ms");
+  return cancelable(parent, "withTimeout", ms, options?.cause);
+}
+
+/** Like `withTimeout`, for the time from now until `date`. */
+export function withDeadline(
+  parent: Context,
+  date: Date,
+  options?: DeadlineOptions,
+): CancelContext {
+  check(typeof date?.getTime === "function" && !Number.isNaN(+date), "date", "a valid Date");
+  return cancelable(parent, "withDeadline", +date - Date.now(), options?.cause, +date);
+}
+
+/** A child in which `key` has `value`. It needs no cancelling. */
+export function withValue<T>(parent: Context, key: ContextKey<T>, value: NoInfer<T>): Context {
+  const node = nodeOf(parent, "parent");
+  checkKey(key, "key");
+  const label = `withValue(${key.id.description ?? "unnamed"})`;
+  return new ContextNode(node, label, node.lifetime, node.identity, (id) =>
+    id === key.id ? value : ABSENT,
+  );
+}
+
+/** A child with the values and IDs of `parent` that has no deadline and never ends. */
+export function withoutCancel(parent: Context): Context {
+  const node = nodeOf(parent, "parent");
+  return new ContextNode(node, "withoutCancel", Lifetime.endless(), node.identity);
+}
+
+export function cancelable(
+  parent: Context,
+  label: string,
+  timeoutMs?: number,
+  cause?: unknown,
+  wallDeadline?: number,
+): CancelNode {
+  const node = nodeOf(parent, "parent");
+  const lifetime = new Lifetime(node.lifetime, timeoutMs, cause, wallDeadline);
+  return new CancelNode(node, label, lifetime, node.identity);
+}
+
+export function checkKey(key: ContextKey<unknown>, name: string): void {
+  check(typeof key?.id === "symbol", name, "a ContextKey from createContextKey()");
+}

@@ -1,0 +1,48 @@
+import { Code, ConnectError } from "@connectrpc/connect";
+
+/** Why a context ended. One ending serves the whole subtree that it reached. */
+export class Ending {
+  #error: ConnectError | undefined;
+
+  constructor(
+    readonly code: Code.Canceled | Code.DeadlineExceeded,
+    readonly message: string,
+    readonly cause?: unknown,
+  ) {}
+
+  get error(): ConnectError {
+    this.#error ??= stacklessError(this.message, this.code, this.cause);
+    return this.#error;
+  }
+}
+
+export function canceled(cause?: unknown): Ending {
+  return new Ending(Code.Canceled, "context canceled", cause);
+}
+
+export function deadlineExceeded(cause?: unknown): Ending {
+  return new Ending(Code.DeadlineExceeded, "context deadline exceeded", cause);
+}
+
+/** Whether an error or an abort reason says that time ran out. */
+export function isTimeout(reason: unknown): boolean {
+  return hasCode(reason, Code.DeadlineExceeded) || hasName(reason, "TimeoutError");
+}
+
+export function hasCode(error: unknown, code: Code): error is ConnectError {
+  return error instanceof ConnectError && error.code === code;
+}
+
+export function hasName(error: unknown, name: string): boolean {
+  return (error as Partial<Error> | null | undefined)?.name === name;
+}
+
+/** The stack is most of an error's cost, and for these errors it shows only a timer or a getter. */
+export function stacklessError(message: string, code: Code, cause?: unknown): ConnectError {
+  const limit = Error.stackTraceLimit;
+  // Unlike an assignment, Reflect.set does not throw where the built-ins are frozen.
+  Reflect.set(Error, "stackTraceLimit", 0);
+  const error = new ConnectError(message, code, undefined, undefined, cause);
+  Reflect.set(Error, "stackTraceLimit", limit);
+  return error;
+}

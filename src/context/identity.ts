@@ -1,0 +1,36 @@
+import type { Logger } from "./logger.js";
+
+/** A place in a W3C trace. */
+export interface Trace {
+  readonly traceId: string;
+  readonly spanId: string;
+  /** Unset until someone who knows the sample rate sends the trace on. */
+  readonly flags?: number;
+  readonly state?: string;
+}
+
+export interface BaggageMember {
+  readonly value: string;
+  /** The member as it stands in the header, so that its encoding and properties travel on. */
+  readonly text: string;
+}
+
+export type Baggage = ReadonlyMap<string, BaggageMember>;
+
+/** Keeps a telemetry SDK's own ambient context in step with this library's. */
+export interface Bridge {
+  enter<T>(identity: Identity, fn: () => T): T;
+  /** The baggage of `identity`, with what was changed through the SDK. */
+  baggage(identity: Identity): Baggage;
+  /** The SDK's span that is active for `identity`, if the call has a real one. */
+  span(identity: Identity): Trace | undefined;
+}
+
+/** What every call and log line reads. Each context points at its own, so that none searches. */
+export interface Identity {
+  readonly requestId?: string;
+  readonly trace?: Trace;
+  readonly baggage?: Baggage;
+  readonly logger?: Logger;
+  readonly bridge?: Bridge;
+}

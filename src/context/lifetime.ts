@@ -1,0 +1,171 @@
+import { allowManyListeners } from "#platform";
+import type { ContextNode } from "./context-node.js";
+import { deadlineExceeded, type Ending } from "./ending.js";
+
+/** The longest delay that `setTimeout` takes, about 24.8 days. A longer one fires at once. */
+export const MAX_TIMER_MS = 2 ** 31 - 1;
+
+/** A parent that ends within this time may keep its expired children until then. */
+const SHORT_LIVED_MS = 60_000;
+
+/** When and why a context ends. Contexts that only add values share their parent's lifetime. */
+export class Lifetime {
+  /** The deadline on the clock of `performance.now()`; Infinity if there is none. */
+  readonly deadline: number = Infinity;
+  readonly wallDeadline: number = Infinity;
+  /** The context that began this lifetime, for `describe`. */
+  node: ContextNode | undefined;
+  children: Set<Lifetime> | undefined;
+
+  #ending: Ending | undefined;
+  #endless = false;
+  #parent: Lifetime | undefined;
+  /** The lifetime whose deadline applies here. It alone has a timer. */
+  readonly #owner: Lifetime | undefined;
+  readonly #deadlineCause: unknown;
+  #timer: ReturnType<typeof setTimeout> | undefined;
+  #holds = 0;
+  #watchers: Set<() => void> | undefined;
+  #controller: AbortController | undefined;
+  #done: Promise<void> | undefined;
+
+  /** A lifetime that never ends, and so keeps no children and no watchers. */
+  static endless(): Lifetime {
+    const lifetime = new Lifetime(undefined);
+    lifetime.#endless = true;
+    return lifetime;
+  }
+
+  constructor(parent: Lifetime | undefined, timeoutMs = Infinity, cause?: unknown, wall?: number) {
+    if (parent === undefined) return;
+    const now = timeoutMs === Infinity ? 0 : performance.now();
+    if (now + timeoutMs < parent.deadline) {
+      this.deadline = now + timeoutMs;
+      this.wallDeadline = wall ?? Date.now() + timeoutMs;
+      this.#owner = this;
+      this.#deadlineCause = cause;
+    } else {
+      this.deadline = parent.deadline;
+      this.wallDeadline = parent.wallDeadline;
+      this.#owner = parent.#owner;
+    }
+    this.#ending = parent.ending;
+    if (this.#ending || parent.#endless) return;
+    this.#parent = parent;
+    parent.children ??= new Set();
+    parent.children.add(this);
+    // Only a timer can take a forgotten child out of a parent that lives on.
+    if (this.#owner === this && parent.deadline - now > SHORT_LIVED_MS) this.#arm();
+  }
+
+  /** Whether nothing can end this lifetime. */
+  get isEndless(): boolean {
+    return this.#endless;
+  }
+
+  /** Why the lifetime ended, if it has. Reading it notices a deadline that no timer has seen. */
+  get ending(): Ending | undefined {
+    const owner = this.#owner;
+    if (!this.#ending && owner && performance.now() >= this.deadline) {
+      owner.#spread(deadlineExceeded(owner.#deadlineCause));
+    }
+    return this.#ending;
+  }
+
+  /** The time to the deadline: negative once it has passed, Infinity if there is none. */
+  get leftMs(): number {
+    return this.#owner ? this.deadline - performance.now() : Infinity;
+  }
+
+  get signal(): AbortSignal {
+    if (!this.#controller) {
+      const { ending } = this;
+      this.#controller = new AbortController();
+      allowManyListeners(this.#controller.signal);
+      if (ending) this.#controller.abort(ending.error);
+      else this.#arm();
+    }
+    return this.#controller.signal;
+  }
+
+  get done(): Promise<void> {
+    // Never shared: a promise that stays pending keeps every race that it has entered.
+    if (this.#endless) return new Promise(() => {});
+    this.#done ??= new Promise((resolve) => {
+      this.hold(1);
+      this.watch(() => {
+        this.hold(-1);
+        resolve();
+      });
+    });
+    return this.#done;
+  }
+
+  /** Ends this lifetime and those below it, unless it has ended or its deadline has passed. */
+  end(ending: Ending): void {
+    if (!this.ending) this.#spread(ending);
+  }
+
+  /** Calls `watcher`, which must not throw, at the end: at once if that has come. */
+  watch(watcher: () => void): void {
+    if (this.ending) {
+      watcher();
+    } else if (!this.#endless) {
+      this.#watchers ??= new Set();
+      this.#watchers.add(watcher);
+      this.#arm();
+    }
+  }
+
+  unwatch(watcher: () => void): void {
+    this.#watchers?.delete(watcher);
+  }
+
+  /** Counts those who wait for the deadline. While any do, its timer keeps the process alive. */
+  hold(change: 1 | -1): void {
+    const owner = this.#owner;
+    if (!owner) return;
+    owner.#holds += change;
+    if (owner.#holds > 0) owner.#timer?.ref?.();
+    else owner.#timer?.unref?.();
+  }
+
+  #arm(): void {
+    const owner = this.#owner;
+    if (!owner || owner.#timer !== undefined) return;
+    const delay = Math.min(Math.max(Math.ceil(owner.leftMs), 0), MAX_TIMER_MS);
+    owner.#timer = setTimeout(() => {
+      owner.#timer = undefined;
+      // A timer may fire a millisecond early, and a far deadline takes several.
+      if (!owner.ending) owner.#arm();
+    }, delay);
+    if (owner.#holds === 0) owner.#timer.unref?.();
+  }
+
+  /** Marks the whole subtree before it tells anyone, so that no listener sees it half ended. */
+  #spread(ending: Ending): void {
+    this.#parent?.children?.delete(this);
+    this.#ending = ending;
+    const ended: Lifetime[] = [this];
+    let now: number | undefined;
+    for (const lifetime of ended) {
+      if (!lifetime.children) continue;
+      now ??= performance.now();
+      for (const child of lifetime.children) {
+        const expired = child.#owner === child && child.deadline <= now;
+        child.#ending = expired ? deadlineExceeded(child.#deadlineCause) : lifetime.#ending;
+        ended.push(child);
+      }
+      lifetime.children = undefined;
+    }
+    for (const lifetime of ended) lifetime.#notify();
+  }
+
+  #notify(): void {
+    const watchers = this.#watchers;
+    if (this.#timer !== undefined) clearTimeout(this.#timer);
+    this.#parent = this.#timer = this.#watchers = undefined;
+    this.#controller?.abort(this.#ending?.error);
+    if (watchers) for (const watcher of watchers) watcher();
+  }
+}

@@ -1,0 +1,95 @@
+import { ConnectError } from "@connectrpc/connect";
+import { originOf } from "../call/call-values.js";
+import type { ClientCall } from "../call/client-call.js";
+import { type ClientOptions, createStarter } from "../call/start-call.js";
+import { checkFunction } from "../context/check.js";
+import { canceled } from "../context/ending.js";
+import { codeOfHttpStatus } from "../wire/http-status.js";
+
+export interface ContextFetchOptions extends ClientOptions<URL> {}
+
+type Fetch = typeof globalThis.fetch;
+
+/**
+ * A `fetch` that sends the ambient context's time left and IDs, and stops when the context ends,
+ * with `ctx.err`. A call lasts until its body has been read or cancelled.
+ */
+export function contextFetch(fetch?: Fetch, options: ContextFetchOptions = {}): Fetch {
+  if (fetch !== undefined) checkFunction(fetch, "fetch");
+  const start = createStarter(options);
+
+  return async (input, init) => {
+    const request = typeof input === "object" && "url" in input ? input : undefined;
+    const url = new URL(request?.url ?? String(input), globalThis.location?.href);
+    const headers = new Headers(init?.headers ?? request?.headers);
+    const own = init?.signal === undefined ? request?.signal : init.signal;
+    const method = `${(init?.method ?? request?.method ?? "GET").toUpperCase()} ${url.pathname}`;
+    const call = start({
+      info: { side: "client", protocol: "http", method, url: url.href },
+      header: headers,
+      subject: url,
+      origin: originOf(),
+    });
+    if (own) call.follow(own);
+    // As with any fetch, the caller's own signal rejects with its own reason.
+    const rethrow = (error: unknown): never => {
+      throw own?.aborted ? own.reason : error;
+    };
+
+    // Not the signal of the context: that aborts on success too, when a body may be unread.
+    const abort = new AbortController();
+    call.ctx.lifetime.watch(() => {
+      if (call.isOver() && call.reason !== "completed") abort.abort(call.error);
+    });
+    const send = (): Promise<Response> =>
+      (fetch ?? globalThis.fetch)(input, { ...init, headers, signal: abort.signal });
+    return await call.step(send, (response) => followBody(call, response, rethrow)).catch(rethrow);
+  };
+}
+
+/** A body tells only its reader that it has ended, so the response gets a body of ours. */
+function followBody(
+  call: ClientCall,
+  response: Response,
+  rethrow: (e: unknown) => never,
+): Response {
+  call.httpStatus = response.status;
+  if (!response.body?.getReader || response.headers.get("content-length") === "0") {
+    finish(call, response.status);
+    return response;
+  }
+  const reader = response.body.getReader();
+  const source: UnderlyingDefaultSource<Uint8Array> = {
+    pull: (controller) =>
+      call
+        .step(
+          () => reader.read(),
+          (chunk) => {
+            if (call.reason) return;
+            if (!chunk.done) return controller.enqueue(chunk.value);
+            finish(call, response.status);
+            controller.close();
+          },
+        )
+        .catch(rethrow),
+    cancel(reason) {
+      call.ctx.lifetime.end(canceled(reason));
+    },
+  };
+  const body = new ReadableStream(source, { highWaterMark: 0 });
+  return imitate(new Response(body, { headers: response.headers }), response);
+}
+
+function finish(call: ClientCall, status: number): void {
+  const code = codeOfHttpStatus(status);
+  if (code === undefined) call.succeed();
+  else call.fail(new ConnectError(`HTTP ${status}`, code));
+}
+
+/** Gives `copy` what the constructor of `Response` cannot set, or can set only within limits. */
+function imitate(copy: Response, original: Response): Response {
+  const names = ["url", "redirected", "type", "status", "statusText", "ok"] as const;
+  for (const name of names) Object.defineProperty(copy, name, { value: original[name] });
+  const clone = (): Response => imitate(Response.prototype.clone.call(copy), original);
+  return Object.defineProperty(copy, "clone", { value: clone });
+}

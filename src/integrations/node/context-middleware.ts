@@ -1,0 +1,76 @@
+import type { EventEmitter } from "node:events";
+import type { IncomingMessage, ServerResponse } from "node:http";
+import { ConnectError } from "@connectrpc/connect";
+import { createAcceptor, type ServerOptions } from "../../call/accept-call.js";
+import { requestContexts } from "../../call/call-values.js";
+import type { ServerCall } from "../../call/server-call.js";
+import { toHeaders } from "../../wire/header-record.js";
+import { codeOfHttpStatus, httpStatusOf } from "../../wire/http-status.js";
+import { codeName } from "../../wire/status.js";
+import { peerOf } from "./record-arrival.js";
+
+export interface ContextMiddlewareOptions extends ServerOptions<IncomingMessage, IncomingMessage> {}
+
+/**
+ * Gives a `node:http` or Express route the context that an RPC has. It answers for the route only
+ * if the route must not start, or if `next` throws or rejects: a route that is still running owns
+ * its response, also past the deadline.
+ */
+export function contextMiddleware(
+  options: ContextMiddlewareOptions = {},
+): (req: IncomingMessage, res: ServerResponse, next: () => unknown) => void {
+  const accept = createAcceptor(options);
+
+  return (req, res, next) => {
+    // Express takes a router's prefix off `url`. The query is left out: it may hold secrets.
+    const [path] = ((req as { originalUrl?: string }).originalUrl ?? req.url ?? "").split("?", 1);
+    const method = `${req.method} ${path}`;
+    const call = accept({
+      info: { side: "server", protocol: "http", method, url: "", peer: peerOf(req) },
+      header: toHeaders(req.headers),
+      subject: req,
+      request: req,
+    });
+    requestContexts.set(req, call.ctx);
+    call.identify({ set: (name, id) => res.setHeader(name, id) });
+    // An earlier middleware may have taken long enough for the caller to leave.
+    if (res.closed) call.hangUp(undefined);
+    if (call.isOver()) return answer(res, call.error);
+
+    res.once("close", () => onClose(call, res));
+    call.ctx.lifetime.watch(() => call.isOver());
+    emitWithin(call, req);
+    emitWithin(call, res);
+    const route = async (): Promise<unknown> => call.enter(next);
+    route().catch((thrown) => answer(res, call.fail(thrown)));
+  };
+}
+
+function onClose(call: ServerCall, res: ServerResponse): void {
+  if (res.headersSent) call.httpStatus = res.statusCode;
+  if (!res.writableEnded) call.hangUp(undefined);
+  if (call.isOver()) return;
+  const code = codeOfHttpStatus(res.statusCode);
+  if (code === undefined) call.succeed();
+  else call.fail(new ConnectError(`HTTP ${res.statusCode}`, code));
+}
+
+/** Events come from the socket, whose listeners would run outside the request's context. */
+function emitWithin(call: ServerCall, emitter: EventEmitter): void {
+  const emit = emitter.emit.bind(emitter);
+  emitter.emit = (event, ...args) => call.enter(() => emit(event, ...args));
+}
+
+function answer(res: ServerResponse, failure: unknown): void {
+  if (res.writableEnded) return;
+  // Too late for a status; a cut connection at least shows that the body is incomplete.
+  if (res.headersSent) return void res.destroy();
+  const { code, rawMessage: message } = ConnectError.from(failure);
+  const body = JSON.stringify({ code: codeName(code), message });
+  res.removeHeader("content-encoding");
+  res.writeHead(httpStatusOf(code), {
+    "content-type": "application/json",
+    "content-length": Buffer.byteLength(body),
+  });
+  res.end(body);
+}

@@ -1,0 +1,67 @@
+import type { Attributes } from "@opentelemetry/api";
+import type { CallInfo } from "../../call/telemetry.js";
+import { methodName } from "../../call/telemetry.js";
+
+export const SCHEMA_URL = "https://opentelemetry.io/schemas/1.45.0";
+
+export const DURATION_BUCKETS_S = [
+  0.005, 0.01, 0.025, 0.05, 0.075, 0.1, 0.25, 0.5, 0.75, 1, 2.5, 5, 7.5, 10,
+];
+
+/** On a server, the other codes are the caller's doing. On a client, every code is an error. */
+const SERVER_ERRORS = new Set([
+  "unknown",
+  "deadline_exceeded",
+  "unimplemented",
+  "internal",
+  "unavailable",
+  "data_loss",
+]);
+
+/** What a sampler may decide by. */
+export function startAttributes({ protocol, method, url, peer }: CallInfo): Attributes {
+  const { address, port } = serverOf(url);
+  const attributes: Attributes = {
+    "rpc.system.name": protocol === "grpc" ? "grpc" : "connectrpc",
+    "rpc.method": methodName(method),
+    "server.address": address,
+    "server.port": port,
+  };
+  if (peer) {
+    attributes["network.peer.address"] = peer.address;
+    attributes["network.peer.port"] = peer.port;
+  }
+  return attributes;
+}
+
+/** The status, and `error.type` if it counts as an error on this side. */
+export function statusAttributes({ side, protocol }: CallInfo, code: string): Attributes {
+  const grpcName = code === "canceled" ? "CANCELLED" : code.toUpperCase();
+  const status = protocol === "grpc" || code === "ok" ? grpcName : code;
+  const failed = side === "server" ? SERVER_ERRORS.has(code) : code !== "ok";
+  return failed
+    ? { "rpc.status_code": status, "error.type": status }
+    : { "rpc.status_code": status };
+}
+
+/** A server's address comes from the caller's Host header, and would let callers add series. */
+export function metricAttributes(
+  info: CallInfo,
+  start: Attributes,
+  status: Attributes,
+): Attributes {
+  if (info.side === "client") return { ...start, ...status };
+  return {
+    "rpc.system.name": start["rpc.system.name"],
+    "rpc.method": start["rpc.method"],
+    ...status,
+  };
+}
+
+const AUTHORITY = /^(https?):\/\/(?:[^/?#]*@)?(?:\[([^\]]+)\]|([^/?#:]+))(?::(\d+))?/i;
+
+function serverOf(url: string): { address?: string; port?: number } {
+  const [, scheme, ipv6, host, port] = AUTHORITY.exec(url) ?? [];
+  if (!scheme) return {};
+  return { address: ipv6 ?? host, port: Number(port ?? (scheme.length === 5 ? 443 : 80)) };
+}

@@ -1,0 +1,151 @@
+import type { DescMethod } from "@bufbuild/protobuf";
+import { ConnectError } from "@connectrpc/connect";
+import {
+  type Attributes,
+  type Histogram,
+  type Link,
+  type MeterProvider,
+  metrics,
+  type Context as OtelContext,
+  propagation,
+  type Span,
+  SpanKind,
+  SpanStatusCode,
+  type TextMapPropagator,
+  type TracerProvider,
+  trace,
+} from "@opentelemetry/api";
+import type { CallRecord } from "../../call/call-record.js";
+import {
+  type CallInfo,
+  type CallSpan,
+  type EndReason,
+  kTracing,
+  type Telemetry,
+  type Tracing,
+} from "../../call/telemetry.js";
+import { checkFunction } from "../../context/check.js";
+import {
+  DURATION_BUCKETS_S,
+  metricAttributes,
+  SCHEMA_URL,
+  startAttributes,
+  statusAttributes,
+} from "./attributes.js";
+import {
+  changeBaggage,
+  OtelBridge,
+  otelContextOf,
+  spanIn,
+  toSpanContext,
+  toTrace,
+} from "./otel-bridge.js";
+import { serverParent } from "./server-parent.js";
+import { injectSpan } from "./trace-headers.js";
+
+export interface OpenTelemetryOptions {
+  /** Default: the global one, also if it is registered later. */
+  tracerProvider?: TracerProvider;
+  /** Default: the global one, also if it is registered later. */
+  meterProvider?: MeterProvider;
+  /** Reads and writes the trace headers. Default: the global one, else W3C Trace Context. */
+  propagator?: TextMapPropagator;
+  /** Return false for methods that get no span and no metric. Their IDs still travel. */
+  filter?: (method: DescMethod) => boolean;
+}
+
+const SCOPE = "connectrpc-context";
+
+/** For the `telemetry` option: a span and a duration for each call, on both sides. */
+export function openTelemetry(options: OpenTelemetryOptions = {}): Telemetry {
+  const { tracerProvider = trace.getTracerProvider(), meterProvider } = options;
+  const { propagator = propagation, filter = () => true } = options;
+  checkFunction(tracerProvider?.getTracer, "tracerProvider.getTracer");
+  if (meterProvider !== undefined) checkFunction(meterProvider?.getMeter, "meterProvider.getMeter");
+  checkFunction(propagator?.fields, "propagator.fields");
+  checkFunction(filter, "filter");
+  const tracer = tracerProvider.getTracer(SCOPE, undefined, { schemaUrl: SCHEMA_URL });
+
+  function begin(
+    info: CallInfo,
+    identity: CallSpan["identity"],
+    parent: OtelContext,
+    links?: Link[],
+  ): CallSpan {
+    const above = spanIn(parent);
+    // Plain HTTP has its own conventions and its own instrumentation.
+    const wanted = typeof info.method !== "string" && filter(info.method);
+    const attributes = wanted ? startAttributes(info) : {};
+    const kind = info.side === "server" ? SpanKind.SERVER : SpanKind.CLIENT;
+    const span = wanted
+      ? tracer.startSpan(attributes["rpc.method"] as string, { kind, attributes, links }, parent)
+      : trace.getSpan(parent);
+    let otel = span ? trace.setSpan(parent, span) : parent;
+    const own = spanIn(otel);
+    // With no SDK, the API hands back the parent's IDs, or zeros.
+    const real = own !== undefined && !(wanted && own.spanId === above?.spanId);
+    let ids = own ? toTrace(own) : identity.trace;
+    if (!real) {
+      ids = { ...ids, spanId: identity.trace.spanId };
+      otel = trace.setSpanContext(otel, toSpanContext(ids));
+    }
+    const bridge = new OtelBridge(otel, identity, ids, real);
+    return {
+      identity: bridge.identity,
+      inject: (header) => injectSpan(propagator, otel, header),
+      end(record, reason) {
+        if (!wanted || !span) return;
+        const status = statusAttributes(info, record.code);
+        endSpan(span, record, reason, status);
+        const duration = durationsOf(meterProvider ?? metrics.getMeterProvider())[info.side];
+        duration.record(record.durationMs / 1000, metricAttributes(info, attributes, status), otel);
+      },
+    };
+  }
+
+  const tracing: Tracing = {
+    serve(info, identity, header, trusted) {
+      const { parent, links } = serverParent(propagator, header, trusted);
+      return begin(info, identity, changeBaggage(parent, undefined, identity.baggage), links);
+    },
+    send: (info, identity, parent) =>
+      begin(info, identity, otelContextOf(parent, identity.trace.flags)),
+  };
+  return { [kTracing]: tracing };
+}
+
+function endSpan(span: Span, record: CallRecord, reason: EndReason, status: Attributes): void {
+  const { error, timeoutMs } = record;
+  span.setAttributes(status);
+  span.setAttribute("connectrpc_context.end_reason", reason);
+  if (timeoutMs !== undefined) span.setAttribute("connectrpc_context.timeout_ms", timeoutMs);
+  if (status["error.type"]) {
+    const crashed = error instanceof Error && !(error instanceof ConnectError);
+    if (crashed) span.recordException(error);
+    const message = error instanceof Error ? error.message : undefined;
+    span.setStatus({ code: SpanStatusCode.ERROR, message });
+  }
+  span.end();
+}
+
+const durations = new WeakMap<MeterProvider, Record<CallInfo["side"], Histogram>>();
+
+/** Looked up on each call: unlike a tracer, a meter does not follow a provider registered later. */
+function durationsOf(provider: MeterProvider): Record<CallInfo["side"], Histogram> {
+  let known = durations.get(provider);
+  if (!known) {
+    const meter = provider.getMeter(SCOPE, undefined, { schemaUrl: SCHEMA_URL });
+    const histogram = (side: string, description: string): Histogram =>
+      meter.createHistogram(`rpc.${side}.call.duration`, {
+        description,
+        unit: "s",
+        advice: { explicitBucketBoundaries: DURATION_BUCKETS_S },
+      });
+    known = {
+      server: histogram("server", "The duration of the RPCs that were served."),
+      client: histogram("client", "The duration of the RPCs that were made."),
+    };
+    durations.set(provider, known);
+  }
+  return known;
+}

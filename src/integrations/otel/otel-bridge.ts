@@ -1,0 +1,112 @@
+import {
+  baggageEntryMetadataFromString,
+  context,
+  createContextKey,
+  createTraceState,
+  isSpanContextValid,
+  type Context as OtelContext,
+  propagation,
+  type SpanContext,
+  trace,
+} from "@opentelemetry/api";
+import type { Baggage, BaggageMember, Bridge, Identity, Trace } from "../../context/identity.js";
+import { baggageMember } from "../../wire/baggage.js";
+import { isToken } from "../../wire/header-text.js";
+
+/** Marks an OpenTelemetry context with the identity that it was last brought in line with. */
+const kSynced = createContextKey("connectrpc-context identity");
+
+const NO_BAGGAGE: Baggage = new Map();
+
+/** One call's OpenTelemetry context, kept in step with the contexts derived from the call's. */
+export class OtelBridge implements Bridge {
+  readonly identity: Identity & { readonly trace: Trace };
+  /** The call's own OpenTelemetry context. */
+  readonly home: OtelContext;
+
+  /** `otel` must already hold the span and the baggage of `identity`. */
+  constructor(
+    otel: OtelContext,
+    identity: Identity,
+    span: Trace,
+    private readonly real: boolean,
+  ) {
+    this.identity = { ...identity, trace: span, bridge: this };
+    this.home = otel.setValue(kSynced, this.identity);
+  }
+
+  enter<T>(identity: Identity, fn: () => T): T {
+    return context.with(otelContextOf(identity), fn);
+  }
+
+  baggage(identity: Identity): Baggage {
+    const entries = propagation.getBaggage(otelContextOf(identity))?.getAllEntries();
+    if (!entries) return NO_BAGGAGE;
+    const baggage = new Map<string, BaggageMember>();
+    for (const [name, { value, metadata }] of entries) {
+      const known = identity.baggage?.get(name);
+      if (known?.value === value) baggage.set(name, known);
+      else if (isToken(name))
+        baggage.set(name, baggageMember(name, `${value}`, metadata?.toString()));
+    }
+    return baggage;
+  }
+
+  span(identity: Identity): Trace | undefined {
+    const span = this.real ? spanIn(otelContextOf(identity)) : undefined;
+    return span && toTrace(span);
+  }
+}
+
+/**
+ * The active OpenTelemetry context, with the spans and baggage that a handler put there, plus
+ * what has changed in `identity` since. If the active one is another call's, it is not used.
+ */
+export function otelContextOf(identity: Identity, flags = 1): OtelContext {
+  let otel = context.active();
+  const { bridge, trace: ours } = identity;
+  if (bridge instanceof OtelBridge && syncedWith(otel)?.bridge !== bridge) otel = bridge.home;
+  const synced = syncedWith(otel);
+  if (synced?.trace === ours && synced?.baggage === identity.baggage) return otel;
+  if (ours && ours !== synced?.trace && ours.traceId !== spanIn(otel)?.traceId) {
+    otel = trace.setSpanContext(otel, toSpanContext({ flags, ...ours }));
+  }
+  return changeBaggage(otel, synced?.baggage, identity.baggage).setValue(kSynced, identity);
+}
+
+export function syncedWith(otel: OtelContext): Identity | undefined {
+  return otel.getValue(kSynced) as Identity | undefined;
+}
+
+/** Makes in `otel` the changes that lead from `before` to `after`, and leaves the rest. */
+export function changeBaggage(
+  otel: OtelContext,
+  before: Baggage = NO_BAGGAGE,
+  after: Baggage = NO_BAGGAGE,
+): OtelContext {
+  if (before === after) return otel;
+  const entries = new Map(propagation.getBaggage(otel)?.getAllEntries());
+  for (const name of before.keys()) if (!after.has(name)) entries.delete(name);
+  for (const [name, member] of after) {
+    if (member === before.get(name)) continue;
+    const { value, text } = member;
+    const at = text.indexOf(";");
+    const metadata = at < 0 ? undefined : baggageEntryMetadataFromString(text.slice(at + 1));
+    entries.set(name, metadata ? { value, metadata } : { value });
+  }
+  return propagation.setBaggage(otel, propagation.createBaggage(Object.fromEntries(entries)));
+}
+
+export function spanIn(otel: OtelContext): SpanContext | undefined {
+  const span = trace.getSpanContext(otel);
+  return span && isSpanContextValid(span) ? span : undefined;
+}
+
+export function toTrace({ traceId, spanId, traceFlags, traceState }: SpanContext): Trace {
+  return { traceId, spanId, flags: traceFlags, state: traceState?.serialize() };
+}
+
+export function toSpanContext({ traceId, spanId, flags = 0, state }: Trace): SpanContext {
+  const traceState = state ? createTraceState(state) : undefined;
+  return { traceId, spanId, traceFlags: flags, traceState, isRemote: true };
+}

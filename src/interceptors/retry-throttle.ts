@@ -1,0 +1,40 @@
+import { check, checkPositive } from "../context/check.js";
+
+export interface RetryThrottleOptions {
+  /** The tokens that each server starts with. Retries stop at half of them. Default 10. */
+  maxTokens?: number;
+  /** The tokens that a success earns; a failure costs one. Default 0.1. */
+  tokenRatio?: number;
+}
+
+/** gRPC's retry throttle: when a server mostly fails, its callers stop adding to its load. */
+export class RetryThrottle {
+  // In thousandths of a token, as in gRPC, so that the sums are exact.
+  readonly #max: number;
+  readonly #earned: number;
+  /** Only servers that are short of tokens have an entry. */
+  readonly #spent = new Map<string, number>();
+
+  constructor({ maxTokens = 10, tokenRatio = 0.1 }: RetryThrottleOptions) {
+    checkPositive(maxTokens, "throttle.maxTokens");
+    check(tokenRatio >= 0.001, "throttle.tokenRatio", "a number, 0.001 or more");
+    this.#max = maxTokens * 1000;
+    this.#earned = Math.round(tokenRatio * 1000);
+  }
+
+  succeed(url: string): void {
+    if (this.#spent.size === 0) return;
+    const { origin } = new URL(url, "https://same-origin");
+    const spent = (this.#spent.get(origin) ?? 0) - this.#earned;
+    if (spent > 0) this.#spent.set(origin, spent);
+    else this.#spent.delete(origin);
+  }
+
+  /** Counts a failure, and returns whether it may be retried. */
+  fail(url: string): boolean {
+    const { origin } = new URL(url, "https://same-origin");
+    const spent = Math.min((this.#spent.get(origin) ?? 0) + 1000, this.#max);
+    this.#spent.set(origin, spent);
+    return spent < this.#max / 2;
+  }
+}

@@ -1,0 +1,71 @@
+import type { DescMethod } from "@bufbuild/protobuf";
+import { Code, type Interceptor, type StreamRequest, type UnaryRequest } from "@connectrpc/connect";
+import { abortableInput } from "../call/abortable-input.js";
+import { createAcceptor, type ServerOptions } from "../call/accept-call.js";
+import { kArrival } from "../call/arrival.js";
+import { kCallContext, Overlay } from "../call/call-values.js";
+import { followStream } from "../call/follow.js";
+import { resolveFlag } from "../call/options.js";
+import type { ServerCall } from "../call/server-call.js";
+import { hasCode } from "../context/ending.js";
+import { MAX_TIMER_MS } from "../context/lifetime.js";
+import { followSignal } from "../context/with-signal.js";
+import { protocolOf } from "../wire/timeout.js";
+
+export interface ServerInterceptorOptions
+  extends ServerOptions<DescMethod, UnaryRequest | StreamRequest> {
+  /**
+   * Whether a DeadlineExceeded error tells trusted callers the hops that it came through.
+   * Default false, since the trail names internal methods.
+   */
+  explainDeadlines?: boolean;
+}
+
+/**
+ * Gives each call a context with the caller's deadline, cancellation and IDs, and ends the call
+ * when that context ends. Put it first, so that other interceptors run in the context too.
+ */
+export function createServerInterceptor(options: ServerInterceptorOptions = {}): Interceptor {
+  const explain = resolveFlag("explainDeadlines", options.explainDeadlines, false);
+  const accept = createAcceptor(options, explain);
+
+  return (next) => (req) => {
+    const { header, method, url, contextValues: values } = req;
+    const arrival = values.get(kArrival);
+    const call = accept({
+      info: { side: "server", protocol: protocolOf(header), method, url, peer: arrival?.peer },
+      header,
+      subject: method,
+      request: req,
+      values,
+      arrivedAt: arrival?.at,
+    });
+    const { ctx } = call;
+    followSignal(ctx.lifetime, req.signal, (reason) => onAbort(call, reason));
+
+    const invoke = (): ReturnType<typeof next> => {
+      const { signal } = ctx;
+      const contextValues = new Overlay(values, kCallContext, ctx);
+      if (!req.stream) return next({ ...req, signal, contextValues });
+      const message = abortableInput(ctx, req.message, method.methodKind !== "server_streaming");
+      return next({ ...req, signal, contextValues, message });
+    };
+    return call.step(invoke, (res) => {
+      // After a failure the error has the ID, and Connect may still send these same headers.
+      if (!call.reason) call.identify(res.header);
+      if (res.stream) return { ...res, message: followStream(call, res.message) };
+      call.succeed();
+      return res;
+    });
+  };
+}
+
+/** Connect aborts one signal for its timer, for `shutdownSignal` and for the connection. */
+function onAbort(call: ServerCall, reason: unknown): void {
+  // Connect's timer overflows on a timeout of over 24.8 days, and fires after a millisecond.
+  if (hasCode(reason, Code.DeadlineExceeded) && (call.timeoutMs ?? 0) > MAX_TIMER_MS) return;
+  // A caller's reset can be Unavailable too, and only the message tells it from a shutdown.
+  const stopping = hasCode(reason, Code.Unavailable) && !reason.rawMessage.startsWith("http/2 ");
+  if (stopping) call.shutDown(reason);
+  else call.hangUp(reason);
+}

@@ -1,0 +1,12 @@
+export {
+  kCreatedBy,
+  kDb,
+  kIsRootUser,
+  kRowLock,
+  kStack,
+  kTag,
+  kTransaction,
+  kUserCache,
+  kUserId,
+  kUserToken,
+} from "./context/keys.js";

@@ -1,0 +1,5 @@
+export {
+  type ContextMiddlewareOptions,
+  contextMiddleware,
+} from "./integrations/node/context-middleware.js";
+export { recordArrival } from "./integrations/node/record-arrival.js";

@@ -1,0 +1,2 @@
+export type { Database, QueryResult, Transaction } from "./context/database.js";
+export { createDatabase } from "./integrations/pg/database.js";

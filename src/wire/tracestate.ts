@@ -1,0 +1,20 @@
+import { members } from "./header-text.js";
+
+export const TRACESTATE = "tracestate";
+
+const MAX_MEMBERS = 32;
+const MEMBER = /^([a-z\d][\da-z_*/@-]{0,255})=[ -+\--<>-~]{1,256}$/;
+
+/** The header in its plain form. One bad member, or too many, voids all of it, as W3C rules. */
+export function parseTracestate(header: string | null): string | undefined {
+  if (!header) return undefined;
+  const byKey = new Map<string, string>();
+  for (const member of members(header)) {
+    const key = MEMBER.exec(member)?.[1];
+    if (key === undefined) return undefined;
+    // The leftmost is the newest.
+    if (!byKey.has(key)) byKey.set(key, member);
+    if (byKey.size > MAX_MEMBERS) return undefined;
+  }
+  return [...byKey.values()].join(",") || undefined;
+}
