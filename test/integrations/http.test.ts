@@ -1,0 +1,269 @@
+import http from "node:http";
+import { Code, ConnectError, createContextKey } from "@connectrpc/connect";
+import {
+  background,
+  contextFetch,
+  contextOf,
+  current,
+  describe as describeTree,
+  extractHeaders,
+  getBaggage,
+  getRequestId,
+  getTraceId,
+  injectHeaders,
+  run,
+  sleep,
+  withBaggage,
+  withCancel,
+  withoutCancel,
+  withRequestId,
+  withTimeout,
+  withTraceId,
+  withValue,
+} from "connectrpc-context";
+import { contextMiddleware } from "connectrpc-context/node";
+import express from "express";
+import { describe, expect, test, vi } from "vitest";
+import { deferred, failure } from "../support/calls.js";
+import { captureLog, TRACE_ID, TRACEPARENT, UUID } from "../support/observe.js";
+import { listen } from "../support/servers.js";
+
+const kTenant = createContextKey(undefined);
+const propagate = { "x-tenant-id": kTenant };
+const seen = (ctx = current()) => [
+  getRequestId(ctx),
+  getTraceId(ctx),
+  getBaggage(ctx).get("a"),
+  ctx.value(kTenant),
+  Math.ceil(ctx.remainingMs() / 5000),
+];
+const SEEN = ["id", TRACE_ID, "é", "acme", 2];
+const sender = () =>
+  withTimeout(
+    withValue(
+      withBaggage(withTraceId(withRequestId(background(), "id"), TRACE_ID), "a", "é"),
+      kTenant,
+      "acme",
+    ),
+    10_000,
+  );
+
+const SERVERS = {
+  "node:http": (middleware, route) => (req, res) => middleware(req, res, () => route(req, res)),
+  express: (middleware, route) => express().use("/api", middleware, route),
+};
+
+async function routing(route, options, mount = SERVERS["node:http"]) {
+  const { logger, lines } = captureLog();
+  const url = await listen(
+    http.createServer(mount(contextMiddleware({ logger, ...options }), route)),
+  );
+  return { url: `${url}/api/orders`, lines };
+}
+
+describe.each(Object.entries(SERVERS))("contextMiddleware on %s", (_, mount) => {
+  test("gets the context that contextFetch sends, in the request's events too", async () => {
+    let ctx;
+    const route = (req, res) => {
+      ctx = contextOf(req);
+      req.resume().on("end", () => res.end(JSON.stringify(seen())));
+    };
+    const { url, lines } = await routing(route, { propagate }, mount);
+    const response = await run(sender(), async () => {
+      const sent = await contextFetch(undefined, { propagate })(`${url}?token=secret`, {
+        method: "POST",
+        body: "x",
+      });
+      return { id: sent.headers.get("x-request-id"), body: await sent.json() };
+    });
+    expect(response).toEqual({ id: "id", body: SEEN });
+    await ctx.done;
+    expect(lines).toMatchObject([
+      {
+        method: "POST /api/orders",
+        code: "ok",
+        httpStatus: 200,
+        requestId: "id",
+        peer: expect.stringContaining("127.0.0.1:"),
+      },
+    ]);
+  });
+
+  test("is cancelled when the caller disconnects", async () => {
+    const entered = deferred();
+    const { url, lines } = await routing(() => entered.resolve(current()), {}, mount);
+    const request = http.get(url).on("error", () => {});
+    const ctx = await entered;
+    request.destroy();
+    await ctx.done;
+    expect([ctx.err.code, lines[0].code]).toEqual([Code.Canceled, "canceled"]);
+  });
+
+  test("leaves the answer to a route that is running at the deadline", async () => {
+    const route = (_, res) => current().done.then(() => res.writeHead(504).end("mine"));
+    const { url, lines } = await routing(route, {}, mount);
+    expect(await (await fetch(url, { headers: { "grpc-timeout": "30m" } })).text()).toBe("mine");
+    expect(lines).toMatchObject([{ code: "deadline_exceeded", timeoutMs: 30 }]);
+  });
+
+  test.each([
+    [{}, { "connect-timeout-ms": "0" }, 504, "deadline_exceeded"],
+    [
+      { minTimeoutMs: (req) => (req.method === "GET" ? 500 : 0) },
+      { "grpc-timeout": "9S", "connect-timeout-ms": "400" },
+      504,
+      "deadline_exceeded",
+    ],
+    [{ base: withTimeout(background(), 0) }, {}, 503, "unavailable"],
+    [{}, { "grpc-timeout": "soon" }, 400, "invalid_argument"],
+  ])("answers for a route that must not start (%#)", async (options, headers, status, code) => {
+    const route = vi.fn();
+    const response = await fetch((await routing(route, options, mount)).url, { headers });
+    expect([response.status, (await response.json()).code, route.mock.calls]).toEqual([
+      status,
+      code,
+      [],
+    ]);
+    expect(response.headers.get("x-request-id")).toMatch(UUID);
+  });
+
+  test("logs a status as a code, and takes no IDs from an untrusted caller", async () => {
+    const { url, lines } = await routing(
+      (_, res) => res.writeHead(503).end(),
+      { trust: (req) => "x-friend" in req.headers },
+      mount,
+    );
+    await fetch(url, { headers: { traceparent: TRACEPARENT } });
+    await expect
+      .poll(() => lines)
+      .toMatchObject([{ level: "warn", code: "unavailable", httpStatus: 503 }]);
+    expect(lines[0].traceId).not.toBe(TRACE_ID);
+  });
+});
+
+test.each([
+  [() => JSON.parse("secret"), 500, "internal error"],
+  [() => Promise.reject(new ConnectError("no such order", Code.NotFound)), 404, "no such order"],
+  [() => sleep(current(), 9000), 504, "context deadline exceeded"],
+])(
+  "contextMiddleware answers for a node:http route that fails (%#)",
+  async (route, status, message) => {
+    const response = await fetch((await routing(route, { maxTimeoutMs: 100 })).url);
+    expect([response.status, (await response.json()).message]).toEqual([status, message]);
+  },
+);
+
+describe("contextFetch", () => {
+  async function stalling() {
+    const closed = deferred();
+    const server = http.createServer((req, res) => {
+      res.on("close", closed.resolve);
+      if (req.url === "/body") res.write("part");
+    });
+    return { closed, url: await listen(server) };
+  }
+
+  test.each(["/head", "/body"])("stops a stalled %s with the context's error", async (path) => {
+    const { url, closed } = await stalling();
+    const ctx = withTimeout(background(), 100);
+    expect(
+      await failure(run(ctx, () => contextFetch()(url + path)).then((response) => response.text())),
+    ).toBe(ctx.err);
+    await closed;
+  });
+
+  test("ends the call when its own signal aborts or its body is cancelled", async () => {
+    const codes = [];
+    const fetch = contextFetch(undefined, { onCallEnd: (record) => codes.push(record.code) });
+    const [first, second] = [await stalling(), await stalling()];
+    const own = new AbortController();
+    const response = await fetch(new Request(`${first.url}/body`, { signal: own.signal }));
+    own.abort("mine");
+    expect(await failure(response.text())).toBe("mine");
+    await (await fetch(`${second.url}/body`)).body.cancel();
+    await Promise.all([first.closed, second.closed]);
+    expect(codes).toEqual(["canceled", "canceled"]);
+  });
+
+  test("gives a response like any other, and keeps nothing once it is read", async () => {
+    const server = http.createServer((req, res) => {
+      if (req.url === "/old") res.writeHead(302, { location: "/new" }).end();
+      else res.writeHead(404, "Nope", { "set-cookie": ["a=1", "b=2"] }).end(req.headers["x-own"]);
+    });
+    const url = await listen(server);
+    const records = [];
+    const fetch = contextFetch(globalThis.fetch, { onCallEnd: (record) => records.push(record) });
+    const ctx = withCancel(background());
+    const response = await run(ctx, () =>
+      fetch(new Request(`${url}/old`, { headers: { "x-own": "kept" } })),
+    );
+    const like = {
+      url: `${url}/new`,
+      redirected: true,
+      status: 404,
+      statusText: "Nope",
+      ok: false,
+    };
+    expect(records).toEqual([]);
+    for (const one of [response.clone(), response]) {
+      expect(one).toMatchObject(like);
+      expect([await one.text(), one.headers.getSetCookie()]).toEqual(["kept", ["a=1", "b=2"]]);
+    }
+    await run(ctx, () => fetch(url, { method: "HEAD" }));
+    expect(records).toMatchObject([
+      { method: "GET /old", code: "not_found", httpStatus: 404 },
+      { method: "HEAD /" },
+    ]);
+    expect(describeTree(ctx)).toBe("background.withCancel");
+  });
+
+  test("sends nothing when the context is done, and passes a network error on as it is", async () => {
+    const error = new TypeError("fetch failed");
+    const inner = vi.fn().mockRejectedValue(error);
+    const ctx = withTimeout(background(), 0);
+    expect(await failure(run(ctx, () => contextFetch(inner)("http://127.0.0.1/")))).toBe(ctx.err);
+    expect(
+      await failure(
+        contextFetch(inner, { sendIds: false, defaultTimeoutMs: 50 })("http://127.0.0.1/"),
+      ),
+    ).toBe(error);
+    expect(inner.mock.calls.map(([, init]) => Object.fromEntries(init.headers))).toEqual([
+      { "grpc-timeout": "50m", "connect-timeout-ms": "50" },
+    ]);
+  });
+});
+
+describe("injectHeaders and extractHeaders", () => {
+  const asBytes = (record) =>
+    Object.fromEntries(
+      Object.entries(record).map(([name, value]) => [name.toUpperCase(), [Buffer.from(value)]]),
+    );
+
+  test.each([
+    [new Headers(), (same) => same],
+    [{}, (same) => same],
+    [{}, asBytes],
+  ])("carry a context in %o (%#)", (headers, deliver) => {
+    injectHeaders(sender(), headers, { propagate });
+    using ctx = extractHeaders(background(), deliver(headers), { propagate });
+    expect(seen(ctx)).toEqual(SEEN);
+  });
+
+  test("keep what the message has, and send no deadline for a detached context", () => {
+    const headers = { "X-Request-ID": "hand", "not a header": { nested: true } };
+    injectHeaders(withoutCancel(sender()), headers);
+    expect(Object.keys(headers)).toEqual([
+      "X-Request-ID",
+      "not a header",
+      "baggage",
+      "traceparent",
+    ]);
+    expect(getRequestId(extractHeaders(background(), headers))).toBe("hand");
+  });
+
+  test("fall back on the parent's IDs, and refuse what are no headers", () => {
+    expect(seen(extractHeaders(sender(), {}))).toEqual(SEEN);
+    expect(() => extractHeaders(background(), new Map())).toThrow("headers must be");
+    expect(() => injectHeaders(background(), undefined)).toThrow("headers must be");
+  });
+});
