@@ -1,0 +1,26 @@
+import { gzipSync } from "node:zlib";
+import { build } from "esbuild";
+import { printTarget } from "../support/report.js";
+
+const NAMES =
+  "createClientInterceptor, callOptions, background, todo, withCancel, withSignal, withTimeout, withDeadline, withValue, withoutCancel, afterFunc, current, run, sleep, abortable, describe";
+
+/** The client interceptor and the tree, minified and gzipped for a browser, without Connect. */
+export async function bundleBytes(): Promise<number> {
+  const { outputFiles } = await build({
+    stdin: { contents: `export { ${NAMES} } from "connectrpc-context"`, resolveDir: "." },
+    external: ["@connectrpc/connect", "@bufbuild/protobuf"],
+    bundle: true,
+    minify: true,
+    format: "esm",
+    platform: "browser",
+    write: false,
+  });
+  return gzipSync(outputFiles[0]?.contents ?? "").length;
+}
+
+export async function bundle(): Promise<void> {
+  const bytes = await bundleBytes();
+  console.log();
+  printTarget(`the browser bundle is at most 6,000 bytes gzipped: ${bytes}`, bytes <= 6000);
+}

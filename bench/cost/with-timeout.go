@@ -1,0 +1,26 @@
+// Prints the nanoseconds that Go takes for WithTimeout and cancel, as the median of nine rounds.
+package main
+
+import (
+	"context"
+	"fmt"
+	"sort"
+	"time"
+)
+
+func main() {
+	const runs = 200000
+	parent, stop := context.WithCancel(context.Background())
+	defer stop()
+	rounds := make([]int, 9)
+	for round := range rounds {
+		start := time.Now()
+		for i := 0; i < runs; i++ {
+			_, cancel := context.WithTimeout(parent, time.Second)
+			cancel()
+		}
+		rounds[round] = int(time.Since(start).Nanoseconds() / runs)
+	}
+	sort.Ints(rounds)
+	fmt.Println(rounds[4])
+}
