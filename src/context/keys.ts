@@ -1,6 +1,7 @@
 import { type ContextKey, createContextKey } from "@connectrpc/connect";
 import type { Database, Transaction } from "./database.js";
 
+/* @__NO_SIDE_EFFECTS__ */
 function key<T>(description: string, defaultValue: T): ContextKey<T> {
   return createContextKey(defaultValue, { description });
 }

@@ -58,11 +58,6 @@ export class Lifetime {
     if (this.#owner === this && parent.deadline - now > SHORT_LIVED_MS) this.#arm();
   }
 
-  /** Whether nothing can end this lifetime. */
-  get isEndless(): boolean {
-    return this.#endless;
-  }
-
   /** Why the lifetime ended, if it has. Reading it notices a deadline that no timer has seen. */
   get ending(): Ending | undefined {
     const owner = this.#owner;
@@ -122,12 +117,12 @@ export class Lifetime {
   }
 
   /** Counts those who wait for the deadline. While any do, its timer keeps the process alive. */
-  hold(change: 1 | -1): void {
+  hold(change: 1 | 0 | -1): void {
     const owner = this.#owner;
     if (!owner) return;
     owner.#holds += change;
-    if (owner.#holds > 0) owner.#timer?.ref?.();
-    else owner.#timer?.unref?.();
+    // A browser's timer is a number.
+    owner.#timer?.[owner.#holds > 0 ? "ref" : "unref"]?.();
   }
 
   #arm(): void {
@@ -139,7 +134,7 @@ export class Lifetime {
       // A timer may fire a millisecond early, and a far deadline takes several.
       if (!owner.ending) owner.#arm();
     }, delay);
-    if (owner.#holds === 0) owner.#timer.unref?.();
+    owner.hold(0);
   }
 
   /** Marks the whole subtree before it tells anyone, so that no listener sees it half ended. */

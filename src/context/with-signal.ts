@@ -1,11 +1,11 @@
 import { check } from "./check.js";
 import type { CancelContext, Context } from "./context.js";
 import { cancelable } from "./derive.js";
-import { canceled, deadlineExceeded, isTimeout } from "./ending.js";
+import { canceled, deadlineExceeded, type Ending, isTimeout } from "./ending.js";
 import type { Lifetime } from "./lifetime.js";
 
 /** All the followers of a signal share one listener, or Node would warn at the 11th. */
-const followers = new WeakMap<AbortSignal, Set<() => void>>();
+const followers = new WeakMap<AbortSignal, Set<Lifetime>>();
 
 /**
  * Like `withCancel`, and it ends when `signal` aborts, with the reason as its cause:
@@ -14,35 +14,24 @@ const followers = new WeakMap<AbortSignal, Set<() => void>>();
 export function withSignal(parent: Context, signal: AbortSignal): CancelContext {
   check(typeof signal?.addEventListener === "function", "signal", "an AbortSignal");
   const ctx = cancelable(parent, "withSignal");
-  followSignal(ctx.lifetime, signal, (reason) => {
-    ctx.lifetime.end(isTimeout(reason) ? deadlineExceeded(reason) : canceled(reason));
+  const { lifetime } = ctx;
+  if (signal.aborted) lifetime.end(endingOf(signal));
+  const all = followers.get(signal) ?? new Set();
+  followers.set(signal, all.add(lifetime));
+  // Adding a listener that is there already does nothing.
+  signal.addEventListener("abort", endFollowers);
+  lifetime.watch(() => {
+    all.delete(lifetime);
+    if (all.size === 0) signal.removeEventListener("abort", endFollowers);
   });
   return ctx;
 }
 
-/** Calls `onAbort` if `signal` aborts during `lifetime`. The signal keeps nothing after it. */
-export function followSignal(
-  lifetime: Lifetime,
-  signal: AbortSignal,
-  onAbort: (reason: unknown) => void,
-): void {
-  const follower = (): void => onAbort(signal.reason);
-  if (signal.aborted) {
-    follower();
-    return;
-  }
-  const all = followers.get(signal) ?? new Set();
-  if (all.size === 0) {
-    followers.set(signal, all);
-    signal.addEventListener("abort", tellFollowers);
-  }
-  all.add(follower);
-  lifetime.watch(() => {
-    all.delete(follower);
-    if (all.size === 0) signal.removeEventListener("abort", tellFollowers);
-  });
+function endFollowers(this: AbortSignal): void {
+  const ending = endingOf(this);
+  for (const lifetime of followers.get(this) ?? []) lifetime.end(ending);
 }
 
-function tellFollowers(this: AbortSignal): void {
-  for (const follower of followers.get(this) ?? []) follower();
+function endingOf({ reason }: AbortSignal): Ending {
+  return isTimeout(reason) ? deadlineExceeded(reason) : canceled(reason);
 }

@@ -1,5 +1,5 @@
 import type { DescMethod } from "@bufbuild/protobuf";
-import type { Interceptor, StreamRequest, StreamResponse } from "@connectrpc/connect";
+import type { Interceptor, StreamRequest, StreamResponse, UnaryRequest } from "@connectrpc/connect";
 import { kAttempts } from "../call/attempts.js";
 import { kCallContext, Overlay, originOf } from "../call/call-values.js";
 import type { ClientCall } from "../call/client-call.js";
@@ -8,6 +8,8 @@ import { type ClientOptions, createStarter } from "../call/start-call.js";
 import { protocolOf } from "../wire/timeout.js";
 
 export interface ClientInterceptorOptions extends ClientOptions<DescMethod> {}
+
+type Next = Parameters<Interceptor>[0];
 
 /**
  * Makes each call under the ambient context, or the one from `callOptions`: the call carries its
@@ -27,25 +29,42 @@ export function createClientInterceptor(options: ClientInterceptorOptions = {}):
       origin: attempts?.origin ?? originOf(values),
       attempts,
     });
-    const { ctx } = call;
-    call.follow(req.signal);
-
-    const response = call.step(
-      () =>
-        next({ ...req, signal: ctx.signal, contextValues: new Overlay(values, kCallContext, ctx) }),
-      (res) => {
-        if (res.stream) return { ...res, message: followStream(call, res.message) };
-        call.succeed();
-        return res;
-      },
-    );
-    if (!req.stream) return await response;
-    ctx.lifetime.watch(() => closeInput(call, req.message).catch(() => {}));
-    return await response.catch((error) => {
-      if (call.reason === "completed") throw error;
-      return failedStream(req, error);
-    });
+    const contextValues = new Overlay(values, kCallContext, call.ctx);
+    if (req.stream) return await stream(call, next, { ...req, contextValues });
+    return await unary(call, next, { ...req, contextValues });
   };
+}
+
+/**
+ * A signal is the dearest part of a call, and a unary one needs no new one: when this rejects,
+ * Connect aborts its own, and with it the request.
+ */
+function unary(call: ClientCall, next: Next, req: UnaryRequest): ReturnType<Next> {
+  const { signal } = req;
+  const send = (): ReturnType<Next> =>
+    next(req).catch((error) => {
+      if (signal.aborted) call.onAbort(signal.reason);
+      throw error;
+    });
+  return call.step(send, (res) => {
+    call.succeed();
+    return res;
+  });
+}
+
+/** A stream must stop with its context also while nobody is reading it. */
+function stream(call: ClientCall, next: Next, req: StreamRequest): ReturnType<Next> {
+  const { ctx } = call;
+  call.follow(req.signal);
+  const response = call.step(
+    () => next({ ...req, signal: ctx.signal }) as Promise<StreamResponse>,
+    (res) => ({ ...res, message: followStream(call, res.message) }),
+  );
+  ctx.lifetime.watch(() => closeInput(call, req.message).catch(() => {}));
+  return response.catch((error) => {
+    if (call.reason === "completed") throw error;
+    return failedStream(req, error);
+  });
 }
 
 /** Connect closes a cancelled call's input only when someone reads its response. */

@@ -1,15 +1,11 @@
 import type { DescMethod } from "@bufbuild/protobuf";
-import { Code, type Interceptor, type StreamRequest, type UnaryRequest } from "@connectrpc/connect";
+import type { Interceptor, StreamRequest, UnaryRequest } from "@connectrpc/connect";
 import { abortableInput } from "../call/abortable-input.js";
 import { createAcceptor, type ServerOptions } from "../call/accept-call.js";
 import { kArrival } from "../call/arrival.js";
 import { kCallContext, Overlay } from "../call/call-values.js";
 import { followStream } from "../call/follow.js";
 import { resolveFlag } from "../call/options.js";
-import type { ServerCall } from "../call/server-call.js";
-import { hasCode } from "../context/ending.js";
-import { MAX_TIMER_MS } from "../context/lifetime.js";
-import { followSignal } from "../context/with-signal.js";
 import { protocolOf } from "../wire/timeout.js";
 
 export interface ServerInterceptorOptions
@@ -41,7 +37,7 @@ export function createServerInterceptor(options: ServerInterceptorOptions = {}):
       arrivedAt: arrival?.at,
     });
     const { ctx } = call;
-    followSignal(ctx.lifetime, req.signal, (reason) => onAbort(call, reason));
+    call.follow(req.signal);
 
     const invoke = (): ReturnType<typeof next> => {
       const { signal } = ctx;
@@ -58,14 +54,4 @@ export function createServerInterceptor(options: ServerInterceptorOptions = {}):
       return res;
     });
   };
-}
-
-/** Connect aborts one signal for its timer, for `shutdownSignal` and for the connection. */
-function onAbort(call: ServerCall, reason: unknown): void {
-  // Connect's timer overflows on a timeout of over 24.8 days, and fires after a millisecond.
-  if (hasCode(reason, Code.DeadlineExceeded) && (call.timeoutMs ?? 0) > MAX_TIMER_MS) return;
-  // A caller's reset can be Unavailable too, and only the message tells it from a shutdown.
-  const stopping = hasCode(reason, Code.Unavailable) && !reason.rawMessage.startsWith("http/2 ");
-  if (stopping) call.shutDown(reason);
-  else call.hangUp(reason);
 }
