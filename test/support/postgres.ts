@@ -1,17 +1,7 @@
-import { once } from "node:events";
 import { chmodSync, cpSync, mkdtempSync, realpathSync, rmSync, symlinkSync } from "node:fs";
-import net from "node:net";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
-
-/** A loopback port that was free a moment ago, for a program that cannot choose its own. */
-export async function freePort() {
-  const server = net.createServer().listen(0, "127.0.0.1");
-  await once(server, "listening");
-  const { port } = server.address();
-  await once(server.close(), "close");
-  return port;
-}
+import { freePort } from "./free-port.js";
 
 /** As root, the server runs under the user `postgres`, who may have no way into this checkout. */
 function copyInto(folder) {

@@ -1,0 +1,63 @@
+import { readFileSync } from "node:fs";
+import ts from "typescript";
+import { expect, test } from "vitest";
+
+// Whatever is listed here has to be kept for good.
+const ENTRIES = {
+  index: {
+    values: `abortable afterFunc all background callOptions contextFetch contextOf corsHeaders
+      createAdmissionInterceptor createBackgroundTasks createClientInterceptor
+      createRetryInterceptor createServerInterceptor current describe extractHeaders getBaggage
+      getDeadlineTrail getLogger getRequestId getSpanId getTraceId injectHeaders logFields run sleep
+      todo withBaggage withCancel withDeadline withLogger withRequestId withSignal withTimeout
+      withTraceId withValue withoutCancel`,
+    types: `AdmissionInterceptorOptions BackgroundTasks BackgroundTasksOptions CallRecord
+      CancelContext ClientInterceptorOptions Context ContextFetchOptions DeadlineHop HeaderOptions
+      LogFields Logger RetryInterceptorOptions ServerInterceptorOptions Telemetry`,
+  },
+  keys: {
+    values: `kCreatedBy kDb kIsRootUser kRowLock kStack kTag kTransaction kUserCache kUserId
+      kUserToken`,
+    types: "",
+  },
+  node: { values: "contextMiddleware recordArrival", types: "ContextMiddlewareOptions" },
+  otel: { values: "openTelemetry", types: "OpenTelemetryOptions" },
+  pg: { values: "createDatabase", types: "Database QueryResult Transaction" },
+};
+
+const words = (text) => text.match(/\w+/g)?.sort() ?? [];
+
+test.each(Object.entries(ENTRIES))(
+  "the entry %s exports what it must, all of it documented",
+  async (entry, { values, types }) => {
+    const module = await import(
+      entry === "index" ? "connectrpc-context" : `connectrpc-context/${entry}`
+    );
+    expect(Object.keys(module).sort()).toEqual(words(values));
+
+    const { statements } = ts.createSourceFile(
+      "entry.d.ts",
+      readFileSync(`dist/${entry}.d.ts`, "utf8"),
+      ts.ScriptTarget.Latest,
+    );
+    const declared = statements.flatMap(({ exportClause }) =>
+      exportClause.elements.map(({ name }) => name.text),
+    );
+    expect(declared.sort()).toEqual(words(`${values} ${types}`));
+
+    const documented = words(readFileSync("docs/api.md", "utf8"));
+    expect(declared.filter((name) => !documented.includes(name))).toEqual([]);
+  },
+);
+
+test("the package has those entries and no others", () => {
+  const { exports } = JSON.parse(readFileSync("package.json", "utf8"));
+  expect(Object.keys(exports)).toEqual([
+    ".",
+    "./keys",
+    "./node",
+    "./otel",
+    "./pg",
+    "./package.json",
+  ]);
+});

@@ -1,0 +1,132 @@
+import { execFileSync } from "node:child_process";
+import http from "node:http";
+import { Code, ConnectError } from "@connectrpc/connect";
+import { connectNodeAdapter } from "@connectrpc/connect-node";
+import {
+  corsHeaders,
+  createServerInterceptor,
+  current,
+  getBaggage,
+  getRequestId,
+  getTraceId,
+} from "connectrpc-context";
+import { build } from "esbuild";
+import { chromium } from "playwright-core";
+import { afterAll, beforeAll, describe, expect, onTestFinished, test } from "vitest";
+import { ProbeService } from "../../gen/probe/v1/probe_pb.js";
+import { deferred, everyKind, forever } from "../support/calls.js";
+import { TRACE_ID, UUID } from "../support/observe.js";
+import { listen } from "../support/servers.js";
+
+let browser;
+let bundle;
+
+beforeAll(async () => {
+  // For this platform, esbuild fails on any import of a Node module.
+  const options = { bundle: true, platform: "browser", target: "es2022", write: false };
+  bundle = (await build({ ...options, entryPoints: ["test/interop/browser-page.ts"] }))
+    .outputFiles[0].text;
+  browser = await chromium.launch({
+    executablePath:
+      process.env.CHROMIUM ?? execFileSync("which", ["chromium"], { encoding: "utf8" }).trim(),
+    args: ["--disable-quic", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"],
+  });
+});
+afterAll(() => browser?.close());
+
+/** A page from one origin, with `client` for a service on another. */
+async function open(protocol, work) {
+  const routes = (router) => router.service(ProbeService, everyKind(work));
+  const adapter = connectNodeAdapter({ routes, interceptors: [createServerInterceptor()] });
+  const origin = await listen(http.createServer((_, res) => res.end("<!doctype html>")));
+  const api = http.createServer((req, res) => {
+    res.setHeader("access-control-allow-origin", origin);
+    res.setHeader("access-control-allow-methods", corsHeaders.allowedMethods.join());
+    res.setHeader("access-control-allow-headers", corsHeaders.allowedHeaders.join());
+    res.setHeader("access-control-expose-headers", corsHeaders.exposedHeaders.join());
+    if (req.method === "OPTIONS") res.end();
+    else adapter(req, res);
+  });
+  const page = await browser.newPage();
+  onTestFinished(() => page.close());
+  await page.goto(origin);
+  await page.addScriptTag({ content: bundle });
+  await page.evaluate(
+    (args) => void Object.assign(globalThis, { client: connect(...args) }),
+    [protocol, await listen(api)],
+  );
+  return page;
+}
+
+describe.each(["connect", "grpc-web"])("%s from Chromium", (protocol) => {
+  describe.each(["unary", "get", "serverStream"])("%s", (kind) => {
+    test("carries the deadline and the IDs, and reads the request ID", async () => {
+      const page = await open(protocol, () =>
+        [
+          getRequestId(),
+          getTraceId(),
+          getBaggage().get("a"),
+          Math.ceil(current().remainingMs() / 5000),
+        ].join(),
+      );
+      const result = await page.evaluate(
+        ([kind, traceId]) => {
+          const { background, withBaggage, withRequestId, withTimeout, withTraceId } = library;
+          const ids = withTraceId(
+            withRequestId(withBaggage(background(), "a", "é"), "id"),
+            traceId,
+          );
+          return attempt(withTimeout(ids, 10_000), client, kind);
+        },
+        [kind, TRACE_ID],
+      );
+      expect(result).toEqual({ text: `id,${TRACE_ID},é,2`, id: "id" });
+    });
+
+    test("gets a status", async () => {
+      const page = await open(protocol, () =>
+        Promise.reject(new ConnectError("gone", Code.NotFound)),
+      );
+      const result = await page.evaluate(
+        (kind) => attempt(library.background(), client, kind),
+        kind,
+      );
+      expect(result).toEqual({ code: Code.NotFound, id: expect.stringMatching(UUID) });
+    });
+
+    test.each([
+      [Code.DeadlineExceeded, 500],
+      [Code.Canceled, 60_000],
+    ])("ends both sides with code %d", async (code, ms) => {
+      const entered = deferred();
+      const page = await open(protocol, () => entered.resolve(current()) ?? forever());
+      const result = page.evaluate(
+        ([kind, ms]) => {
+          globalThis.ctx = library.withTimeout(library.background(), ms);
+          return attempt(ctx, client, kind);
+        },
+        [kind, ms],
+      );
+      const served = await entered;
+      if (code === Code.Canceled) await page.evaluate(() => ctx.cancel());
+      await served.done;
+      expect((await result).code).toBe(code);
+    });
+  });
+
+  test("a retry keeps its context, which is ambient only until the first await", async () => {
+    const work = ({ requestHeader }) => {
+      if (requestHeader.has("grpc-previous-rpc-attempts")) return `${current().remainingMs() > 0}`;
+      throw new ConnectError("", Code.Unavailable, { "grpc-retry-pushback-ms": "1" });
+    };
+    const page = await open(protocol, work);
+    const result = await page.evaluate(() => {
+      const ctx = library.withTimeout(library.withRequestId(library.background(), "id"), 9000);
+      return library.run(ctx, async () => [
+        await attempt(library.current(), client, "put"),
+        library.current() === ctx,
+      ]);
+    });
+    expect(result).toEqual([{ text: "true", id: "id" }, false]);
+  });
+});

@@ -1,0 +1,112 @@
+import { execFileSync, spawn } from "node:child_process";
+import { once } from "node:events";
+import { mkdtempSync, readdirSync, readFileSync, rmSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { afterAll, beforeAll, expect, onTestFinished, test, vi } from "vitest";
+import { blocksOf, writeInto } from "../support/doc-blocks.js";
+import { freePort } from "../support/free-port.js";
+
+vi.setConfig({ testTimeout: 600_000 });
+
+const scratch = mkdtempSync(join(tmpdir(), "connectrpc-context-package-"));
+const { devDependencies } = JSON.parse(readFileSync("package.json", "utf8"));
+const pinned = (...names) => names.map((name) => `${name}@${devDependencies[name]}`).join(" ");
+let tarball;
+
+function sh(command, cwd = ".", env = {}) {
+  try {
+    return execFileSync("sh", ["-ec", command], {
+      cwd,
+      encoding: "utf8",
+      stdio: "pipe",
+      env: { ...process.env, ...env },
+    });
+  } catch ({ stdout, stderr }) {
+    throw new Error(`${command}\n${stdout}${stderr}`);
+  }
+}
+
+beforeAll(() => {
+  sh(`npm pack --pack-destination ${scratch}`);
+  tarball = join(scratch, readdirSync(scratch)[0]);
+});
+afterAll(() => rmSync(scratch, { recursive: true }));
+
+test("the tarball has the error detail and no other proto, and the linters accept it", () => {
+  expect(
+    sh(`tar -tf ${tarball}`)
+      .match(/\w+(\.proto|_pb\.js)$/gm)
+      .sort(),
+  ).toEqual(["deadline_trail.proto", "deadline_trail_pb.js"]);
+  sh(`npx publint --strict ${tarball}`);
+  // The rule is about Node releases whose require() cannot load ES modules, which `engines` excludes.
+  sh(`npx attw ${tarball} --ignore-rules cjs-resolves-to-esm`);
+});
+
+const USE = `
+using ctx = core.withTimeout(core.withValue(core.background(), keys.kUserId, "u1"), 1000);
+const user: string | undefined = core.run(ctx, () => core.current().value(keys.kUserId));
+// @ts-expect-error: the types are there, and they are not \`any\`.
+void (() => core.withValue(ctx, keys.kUserId, 1));
+console.log(user, typeof core.createServerInterceptor(), typeof node.recordArrival);
+`;
+
+test.each(["the tarball", "a git URL"])(
+  "%s works through import and require, with types",
+  (source) => {
+    const cwd = mkdtempSync(join(scratch, "project-"));
+    const from = source === "a git URL" ? `git+file://${process.cwd()}` : tarball;
+    writeInto(cwd, "package.json", "{}");
+    sh(`npm install ${from} ${pinned("@connectrpc/connect", "typescript", "@types/node")}`, cwd);
+    const entries = {
+      core: "connectrpc-context",
+      keys: "connectrpc-context/keys",
+      node: "connectrpc-context/node",
+    };
+    const lines = (line) => Object.entries(entries).map(line).join("\n");
+    writeInto(cwd, "a.mts", lines(([name, entry]) => `import * as ${name} from "${entry}";`) + USE);
+    writeInto(
+      cwd,
+      "b.cts",
+      lines(([name, entry]) => `import ${name} = require("${entry}");`) + USE,
+    );
+    const compile = "npx tsc --strict --module nodenext --target es2022";
+    expect(sh(`${compile} a.mts b.cts; node a.mjs; node b.cjs`, cwd)).toBe(
+      "u1 function function\n".repeat(2),
+    );
+    expect(
+      readdirSync(join(cwd, "node_modules")).filter((name) => /^(pg|@opentelemetry)$/.test(name)),
+    ).toEqual([]);
+
+    sh(`npm install ${pinned("@opentelemetry/api", "pg", "@types/pg")}`, cwd);
+    const optional = `import { openTelemetry } from "connectrpc-context/otel";
+    import { createDatabase } from "connectrpc-context/pg";
+    console.log(typeof openTelemetry(), typeof createDatabase);`;
+    for (const file of ["c.mts", "d.cts"]) writeInto(cwd, file, optional);
+    expect(sh(`${compile} c.mts d.cts; node c.mjs; node d.cjs`, cwd)).toBe(
+      "object function\n".repeat(2),
+    );
+  },
+);
+
+test("the steps of Getting started work as written", async () => {
+  const cwd = mkdtempSync(join(scratch, "project-"));
+  const blocks = blocksOf("docs/getting-started.md");
+  const [install, generate, serve, call] = blocks
+    .filter(({ language }) => language === "sh")
+    .map(({ code }) => code);
+  sh(install.replace(" connectrpc-context", ` ${tarball}`), cwd);
+  for (const { file, code } of blocks) if (file) writeInto(cwd, file, code);
+  sh(generate, cwd);
+  const env = { PORT: await freePort() };
+  const server = spawn("sh", ["-c", `exec ${serve}`], {
+    cwd,
+    env: { ...process.env, ...env },
+    stdio: ["ignore", "pipe", "inherit"],
+  });
+  onTestFinished(() => void server.kill());
+  await once(server.stdout, "data");
+  const shown = blocks.find(({ language }) => language === "text").code;
+  expect(sh(call, cwd, env).replace(/\d+/g, "0")).toBe(shown.replace(/\d+/g, "0"));
+});
