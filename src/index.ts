@@ -9,7 +9,6 @@ export {
   withRequestId,
   withTraceId,
 } from "./call/ids.js";
-export type { HeaderOptions } from "./call/options.js";
 export type { Telemetry } from "./call/telemetry.js";
 export { all } from "./context/all.js";
 export { current, run } from "./context/ambient.js";
@@ -33,7 +32,12 @@ export { getLogger, type LogFields, type Logger, logFields, withLogger } from ".
 export { abortable, afterFunc, sleep } from "./context/wait.js";
 export { withSignal } from "./context/with-signal.js";
 export { type ContextFetchOptions, contextFetch } from "./integrations/context-fetch.js";
-export { extractHeaders, injectHeaders } from "./integrations/header-carrier.js";
+export {
+  type ExtractHeadersOptions,
+  extractHeaders,
+  type InjectHeadersOptions,
+  injectHeaders,
+} from "./integrations/header-carrier.js";
 export {
   type AdmissionInterceptorOptions,
   createAdmissionInterceptor,

@@ -12,8 +12,9 @@ const ENTRIES = {
       todo withBaggage withCancel withDeadline withLogger withRequestId withSignal withTimeout
       withTraceId withValue withoutCancel`,
     types: `AdmissionInterceptorOptions BackgroundTasks BackgroundTasksOptions CallRecord
-      CancelContext ClientInterceptorOptions Context ContextFetchOptions DeadlineHop HeaderOptions
-      LogFields Logger RetryInterceptorOptions ServerInterceptorOptions Telemetry`,
+      CancelContext ClientInterceptorOptions Context ContextFetchOptions DeadlineHop
+      ExtractHeadersOptions InjectHeadersOptions LogFields Logger
+      RetryInterceptorOptions ServerInterceptorOptions Telemetry`,
   },
   keys: {
     values: `kCreatedBy kDb kIsRootUser kRowLock kStack kTag kTransaction kUserCache kUserId

@@ -16,7 +16,7 @@ import {
 import { chooseIds, sendIds } from "./propagation.js";
 import type { CallInfo } from "./telemetry.js";
 
-/** The options that the client interceptor and `contextFetch` share. */
+/** The options that the client interceptor, `contextFetch` and `injectHeaders` share. */
 export interface ClientOptions<Subject> extends CommonOptions {
   /** The timeout of a call that has none, of its own or from its context. Default: none. */
   defaultTimeoutMs?: TimeoutOption<Subject>;
@@ -65,11 +65,10 @@ export function createStarter<Subject>(
     const timeoutMs = Math.max(0, Math.floor(Math.min(ownMs, leftMs - reserveMs)));
 
     const first = attempts?.first;
-    const inherited = first && {
-      ...parent.identity,
-      requestId: first.requestId,
-      trace: parent.identity.trace ?? first.trace,
-    };
+    const { identity } = parent;
+    const inherited = first
+      ? { ...identity, requestId: first.requestId, trace: identity.trace ?? first.trace }
+      : identity;
     const ids = chooseIds(settings, info, parent, header, inherited);
     if (attempts) {
       attempts.first ??= ids.identity;
@@ -79,7 +78,7 @@ export function createStarter<Subject>(
     // Half of the reserve is for the callee's own answer, the other half for this caller's.
     const waitMs = reserveMs > 0 ? Math.min(ownMs, leftMs - reserveMs / 2) : ownMs;
     const lifetime = new Lifetime(parent.lifetime, waitMs);
-    const ctx = new ContextNode(parent, "clientCall", lifetime, ids.identity);
+    const ctx = new ContextNode(parent, "outgoing", lifetime, ids.identity);
     const init = { settings, info, ctx, span: ids.span, startedAt, timeoutMs, ambient };
     const call = new ClientCall(init);
     if (timeoutMs < 1) lifetime.end(deadlineExceeded());

@@ -28,3 +28,8 @@ export function checkCount(min: number, value: number, name: string): void {
   const whole = Number.isInteger(value) || value === Infinity;
   check(whole && value >= min, name, `a whole number, ${min} or more`);
 }
+
+/** Whether `value` is an object of named entries: no array, Map or other iterable. */
+export function isRecord(value: unknown): boolean {
+  return typeof value === "object" && value !== null && !(Symbol.iterator in value);
+}

@@ -1,12 +1,18 @@
-import { Code, ConnectError } from "@connectrpc/connect";
-import { type HeaderOptions, resolveSettings } from "../call/options.js";
-import { chooseIds, receiveIds, receiveValues, sendIds } from "../call/propagation.js";
+import { createReceiver, type ServerOptions } from "../call/receive-call.js";
+import { type ClientOptions, createStarter } from "../call/start-call.js";
 import type { CancelContext, Context } from "../context/context.js";
-import { nodeOf, withIdentity } from "../context/context-node.js";
-import { cancelable } from "../context/derive.js";
+import { CancelNode, nodeOf } from "../context/context-node.js";
 import { type HeaderRecord, toHeaders } from "../wire/header-record.js";
-import { readTimeout, writeTimeout } from "../wire/timeout.js";
+import { REQUEST_ID } from "../wire/request-id.js";
 import { writeTrace } from "../wire/trace-context.js";
+
+export interface InjectHeadersOptions
+  extends Omit<ClientOptions<Headers>, "logger" | "onCallEnd"> {}
+
+export interface ExtractHeadersOptions
+  extends Omit<ServerOptions<Headers, Headers>, "base" | "ambient" | "onCallEnd"> {}
+
+const NO_CALL = { protocol: "http", method: "", url: "" } as const;
 
 /**
  * Adds the context's time left, IDs, baggage and listed values to `headers`. The time counts from
@@ -15,15 +21,15 @@ import { writeTrace } from "../wire/trace-context.js";
 export function injectHeaders(
   ctx: Context,
   headers: Headers | HeaderRecord,
-  options: HeaderOptions = {},
+  options?: InjectHeadersOptions,
 ): void {
-  const node = nodeOf(ctx);
-  const settings = resolveSettings(options);
+  const origin = { parent: nodeOf(ctx), ambient: false };
   const given = toHeaders(headers);
   const header = new Headers(given);
-  const info = { side: "client", protocol: "http", method: "", url: "" } as const;
-  writeTimeout(header, "http", Math.min(node.lifetime.leftMs, validTimeout(given)));
-  sendIds(settings, chooseIds(settings, info, node, header), node, header);
+  const start = createStarter({ ...options, logger: undefined, onCallEnd: undefined });
+  const call = start({ info: { ...NO_CALL, side: "client" }, header, subject: given, origin });
+  if (call.reason === "completed") throw call.error;
+  call.succeed();
   for (const [name, value] of header) {
     if (value === given.get(name)) continue;
     if (headers instanceof Headers) headers.set(name, value);
@@ -32,31 +38,24 @@ export function injectHeaders(
 }
 
 /**
- * A child of `parent` with the timeout, IDs, baggage and listed values in `headers`, which it
- * trusts. IDs that are missing are the parent's, else new. Cancel it when the work is over.
+ * A child of `parent` with the timeout, IDs, baggage and listed values in `headers`. IDs that
+ * are missing are the parent's, else new. Cancel it when the work is over.
  */
 export function extractHeaders(
   parent: Context,
   headers: Headers | HeaderRecord,
-  options: HeaderOptions = {},
+  options?: ExtractHeadersOptions,
 ): CancelContext {
-  const node = nodeOf(parent, "parent");
-  const settings = resolveSettings(options);
+  const { requestId, trace } = nodeOf(parent, "parent").identity;
+  const receive = createReceiver({ ...options, base: parent });
   const header = toHeaders(headers);
-  const { requestId, trace } = node.identity;
-  if (requestId && !header.has(settings.requestIdHeader)) {
-    header.set(settings.requestIdHeader, requestId);
-  }
+  const idHeader = options?.requestIdHeader ?? REQUEST_ID;
+  if (requestId && !header.has(idHeader)) header.set(idHeader, requestId);
   if (trace) writeTrace(header, { flags: 1, ...trace });
-  const info = { side: "server", protocol: "http", method: "", url: "" } as const;
-  const { identity } = receiveIds(settings, info, node, header, true);
-  const values = receiveValues(settings, node, header);
-  const identified = withIdentity(values, "extractHeaders", { bridge: undefined, ...identity });
-  return cancelable(identified, "withTimeout", validTimeout(header));
-}
-
-function validTimeout(header: Headers): number {
-  const ms = readTimeout(header, "http");
-  if (Number.isNaN(ms)) throw new ConnectError("malformed timeout header", Code.InvalidArgument);
-  return ms;
+  const info = { ...NO_CALL, side: "server" } as const;
+  const { ctx, refusal } = receive({ info, header, subject: header, request: header });
+  const extracted = new CancelNode(ctx, "extractHeaders", ctx.lifetime, ctx.identity);
+  if (!refusal) return extracted;
+  extracted.cancel();
+  throw refusal.thrown;
 }

@@ -50,7 +50,8 @@ export function createAdmissionInterceptor(options: AdmissionInterceptorOptions)
       // However a stream ends, its context does; `return` settles once the handler has stopped.
       const iterator = res.message[Symbol.asyncIterator]();
       const stopped = (): void => release(true);
-      afterFunc(ctx, () => void Promise.resolve(iterator.return?.()).then(stopped, stopped));
+      const stop = async (): Promise<unknown> => iterator.return?.();
+      afterFunc(ctx, () => stop().then(stopped, stopped));
       return { ...res, message: { [Symbol.asyncIterator]: () => iterator } };
     } catch (error) {
       release(false);

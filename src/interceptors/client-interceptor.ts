@@ -3,7 +3,7 @@ import type { Interceptor, StreamRequest, StreamResponse, UnaryRequest } from "@
 import { kAttempts } from "../call/attempts.js";
 import { kCallContext, Overlay, originOf } from "../call/call-values.js";
 import type { ClientCall } from "../call/client-call.js";
-import { followStream } from "../call/follow.js";
+import { followStream } from "../call/follow-stream.js";
 import { type ClientOptions, createStarter } from "../call/start-call.js";
 import { protocolOf } from "../wire/timeout.js";
 

@@ -1,11 +1,12 @@
 import type { DescMethod } from "@bufbuild/protobuf";
 import type { Interceptor, StreamRequest, UnaryRequest } from "@connectrpc/connect";
 import { abortableInput } from "../call/abortable-input.js";
-import { createAcceptor, type ServerOptions } from "../call/accept-call.js";
 import { kArrival } from "../call/arrival.js";
 import { kCallContext, Overlay } from "../call/call-values.js";
-import { followStream } from "../call/follow.js";
+import { followStream } from "../call/follow-stream.js";
 import { resolveFlag } from "../call/options.js";
+import { createReceiver, type ServerOptions } from "../call/receive-call.js";
+import { ServerCall } from "../call/server-call.js";
 import { protocolOf } from "../wire/timeout.js";
 
 export interface ServerInterceptorOptions
@@ -23,12 +24,12 @@ export interface ServerInterceptorOptions
  */
 export function createServerInterceptor(options: ServerInterceptorOptions = {}): Interceptor {
   const explain = resolveFlag("explainDeadlines", options.explainDeadlines, false);
-  const accept = createAcceptor(options, explain);
+  const receive = createReceiver(options);
 
   return (next) => (req) => {
     const { header, method, url, contextValues: values } = req;
     const arrival = values.get(kArrival);
-    const call = accept({
+    const received = receive({
       info: { side: "server", protocol: protocolOf(header), method, url, peer: arrival?.peer },
       header,
       subject: method,
@@ -36,6 +37,7 @@ export function createServerInterceptor(options: ServerInterceptorOptions = {}):
       values,
       arrivedAt: arrival?.at,
     });
+    const call = new ServerCall(received, explain);
     const { ctx } = call;
     call.follow(req.signal);
 

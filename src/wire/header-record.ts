@@ -1,4 +1,4 @@
-import { check } from "../context/check.js";
+import { check, isRecord } from "../context/check.js";
 import { isToken } from "./header-text.js";
 
 /** Headers as Node and queue clients give them: strings, bytes, numbers or lists of these. */
@@ -7,8 +7,7 @@ export type HeaderRecord = Record<string, unknown>;
 /** A copy as `Headers`. Entries that no HTTP header could be are passed over. */
 export function toHeaders(headers: Headers | HeaderRecord): Headers {
   if (headers instanceof Headers) return new Headers(headers);
-  const isRecord = typeof headers === "object" && headers !== null && !(Symbol.iterator in headers);
-  check(isRecord, "headers", "a Headers or a plain object");
+  check(isRecord(headers), "headers", "a Headers or a plain object");
   const copy = new Headers();
   for (const [name, entry] of Object.entries(headers)) {
     for (const value of isToken(name) ? [entry].flat() : []) {

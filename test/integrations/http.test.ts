@@ -261,6 +261,31 @@ describe("injectHeaders and extractHeaders", () => {
     expect(getRequestId(extractHeaders(background(), headers))).toBe("hand");
   });
 
+  test("take the options of the interceptors", () => {
+    const [bare, full] = [{}, {}];
+    injectHeaders(sender(), bare, { sendIds: false, reserveMs: 9000 });
+    injectHeaders(sender(), full);
+    expect(bare).toEqual({
+      "grpc-timeout": expect.stringMatching(/^\d{3}m$/),
+      "connect-timeout-ms": expect.any(String),
+    });
+    using ctx = extractHeaders(background(), full, { trust: false, maxTimeoutMs: 500 });
+    expect([getRequestId(ctx), getBaggage(ctx).size, ctx.remainingMs() <= 500]).toEqual([
+      expect.stringMatching(UUID),
+      0,
+      true,
+    ]);
+    expect(() => injectHeaders(withValue(background(), kTenant, "\n"), {}, { propagate })).toThrow(
+      "x-tenant-id",
+    );
+  });
+
+  test("carry a deadline that has passed", () => {
+    const headers = {};
+    injectHeaders(withTimeout(background(), 0), headers);
+    expect(extractHeaders(background(), headers).err.code).toBe(Code.DeadlineExceeded);
+  });
+
   test("fall back on the parent's IDs, and refuse what are no headers", () => {
     expect(seen(extractHeaders(sender(), {}))).toEqual(SEEN);
     expect(() => extractHeaders(background(), new Map())).toThrow("headers must be");

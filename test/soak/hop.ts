@@ -26,7 +26,7 @@ import { openTelemetry } from "connectrpc-context/otel";
 import { listenOnLoopback, serveCommands, workerConfig } from "../../bench/support/worker.js";
 import { ProbeService } from "../../gen/probe/v1/probe_pb.js";
 import { collect, streamOf } from "../support/calls.js";
-import { faults, leftovers, watchContext } from "./watch.js";
+import { faults, leftovers, NO_IDLE_TIMER, watchContext } from "./watch.js";
 
 const { index, port, baseUrl } = workerConfig();
 const base = withCancel(background());
@@ -40,7 +40,7 @@ const count = (next) => (req) => {
   return next(req);
 };
 
-const sessionManager = baseUrl && new Http2SessionManager(baseUrl);
+const sessionManager = baseUrl && new Http2SessionManager(baseUrl, NO_IDLE_TIMER);
 const interceptors = [count, createClientInterceptor({ telemetry, onCallEnd })];
 const next =
   baseUrl &&
@@ -114,7 +114,7 @@ serveCommands(await listenOnLoopback(server, port), async (command) => {
     for (const socket of sockets) socket.resetAndDestroy();
     return;
   }
-  // A connection keeps the context of the call that opened it, and a timer.
+  // A connection keeps the context of the call that opened it.
   if (sessionManager) sessionManager.abort();
   const report = await leftovers();
   const children = describe(base).split("\n").length - 1;

@@ -18,7 +18,7 @@ import { seededRandom } from "../../bench/support/random.js";
 import { startWorker } from "../../bench/support/worker.js";
 import { ProbeService } from "../../gen/probe/v1/probe_pb.js";
 import { KINDS, streamOf } from "../support/calls.js";
-import { faults, leftovers, watchContext } from "./watch.js";
+import { faults, leftovers, NO_IDLE_TIMER, watchContext } from "./watch.js";
 
 const BATCHES = 10;
 const WIDTH = 24;
@@ -45,7 +45,7 @@ export async function mixedCalls(total, seed) {
   for (let index = 2; index >= 0; index--)
     hops[index] = await startHop({ index, baseUrl: hops[index + 1]?.url });
   const baseUrl = hops[0].url;
-  const sessionManager = new Http2SessionManager(baseUrl);
+  const sessionManager = new Http2SessionManager(baseUrl, NO_IDLE_TIMER);
   const unsettled = new Set();
   const codes = {};
   const onCallEnd = ({ requestId }) =>

@@ -1,9 +1,9 @@
 import type { EventEmitter } from "node:events";
 import type { IncomingMessage, ServerResponse } from "node:http";
 import { ConnectError } from "@connectrpc/connect";
-import { createAcceptor, type ServerOptions } from "../../call/accept-call.js";
 import { requestContexts } from "../../call/call-values.js";
-import type { ServerCall } from "../../call/server-call.js";
+import { createReceiver, type ServerOptions } from "../../call/receive-call.js";
+import { ServerCall } from "../../call/server-call.js";
 import { toHeaders } from "../../wire/header-record.js";
 import { codeOfHttpStatus, httpStatusOf } from "../../wire/http-status.js";
 import { codeName } from "../../wire/status.js";
@@ -19,18 +19,19 @@ export interface ContextMiddlewareOptions extends ServerOptions<IncomingMessage,
 export function contextMiddleware(
   options: ContextMiddlewareOptions = {},
 ): (req: IncomingMessage, res: ServerResponse, next: () => unknown) => void {
-  const accept = createAcceptor(options);
+  const receive = createReceiver(options);
 
   return (req, res, next) => {
     // Express takes a router's prefix off `url`. The query is left out: it may hold secrets.
     const [path] = ((req as { originalUrl?: string }).originalUrl ?? req.url ?? "").split("?", 1);
     const method = `${req.method} ${path}`;
-    const call = accept({
+    const received = receive({
       info: { side: "server", protocol: "http", method, url: "", peer: peerOf(req) },
       header: toHeaders(req.headers),
       subject: req,
       request: req,
     });
+    const call = new ServerCall(received);
     requestContexts.set(req, call.ctx);
     call.identify({ set: (name, id) => res.setHeader(name, id) });
     // An earlier middleware may have taken long enough for the caller to leave.

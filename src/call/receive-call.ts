@@ -7,6 +7,7 @@ import { Ending } from "../context/ending.js";
 import { Lifetime } from "../context/lifetime.js";
 import { newRequestId } from "../wire/request-id.js";
 import { readTimeout } from "../wire/timeout.js";
+import type { CallInit } from "./call.js";
 import {
   type CommonOptions,
   resolveFlag,
@@ -15,10 +16,9 @@ import {
   type TimeoutOption,
 } from "./options.js";
 import { type Identified, receiveIds, receiveValues } from "./propagation.js";
-import { ServerCall } from "./server-call.js";
 import type { CallInfo } from "./telemetry.js";
 
-/** The options that the server interceptor and `contextMiddleware` share. */
+/** The options that the server interceptor, `contextMiddleware` and `extractHeaders` share. */
 export interface ServerOptions<Subject, Request> extends CommonOptions {
   /** The parent of every call. When it ends, calls end as Unavailable. Default `background()`. */
   base?: Context;
@@ -48,11 +48,18 @@ export interface Incoming<Subject, Request> {
   readonly arrivedAt?: number | undefined;
 }
 
-/** Checks `options`, and returns what begins a call. A call that must not run is over at once. */
-export function createAcceptor<Subject, Request>(
+/** An incoming call, with its context made. */
+export interface Received extends CallInit {
+  readonly base: Lifetime;
+  readonly trusted: boolean;
+  /** Why the call must fail, unstarted. One with too little time has an ended context instead. */
+  readonly refusal: { thrown: unknown } | undefined;
+}
+
+/** Checks `options`, and returns what makes the context of an incoming call. */
+export function createReceiver<Subject, Request>(
   options: ServerOptions<Subject, Request>,
-  explainDeadlines = false,
-): (incoming: Incoming<Subject, Request>) => ServerCall {
+): (incoming: Incoming<Subject, Request>) => Received {
   const settings = resolveSettings(options);
   const base = nodeOf(options.base ?? background(), "base");
   const defaultMs = resolveTimeout("defaultTimeoutMs", options.defaultTimeoutMs, Infinity);
@@ -73,7 +80,7 @@ export function createAcceptor<Subject, Request>(
     let leftMs = Infinity;
     let neededMs = 0;
     let ids: Identified;
-    let refusal: { thrown: unknown } | undefined;
+    let refusal: Received["refusal"];
     try {
       // Only `true` will do: the promise of an async function would trust everyone.
       trusted = (typeof trust === "function" ? trust(request) : trust) === true;
@@ -95,12 +102,21 @@ export function createAcceptor<Subject, Request>(
     const parent = trusted ? receiveValues(settings, base, header) : base;
     const lifetime = new Lifetime(base.lifetime, leftMs);
     const lookup = values && ((id: symbol): unknown => values.get({ id, defaultValue: ABSENT }));
-    const ctx = new ContextNode(parent, "serverCall", lifetime, ids.identity, lookup);
-    const init = { settings, info, ctx, span: ids.span, startedAt, timeoutMs, ambient };
-    const call = new ServerCall(init, base.lifetime, explainDeadlines && trusted);
-    if (refusal) call.fail(refusal.thrown);
-    else if (leftMs < neededMs) lifetime.end(tooLittleTime(leftMs, neededMs));
-    return call;
+    const ctx = new ContextNode(parent, "incoming", lifetime, ids.identity, lookup);
+    if (leftMs < neededMs) lifetime.end(tooLittleTime(leftMs, neededMs));
+    const { span } = ids;
+    return {
+      settings,
+      info,
+      ctx,
+      span,
+      startedAt,
+      timeoutMs,
+      ambient,
+      base: base.lifetime,
+      trusted,
+      refusal,
+    };
   };
 }
 
