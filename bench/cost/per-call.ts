@@ -3,7 +3,7 @@ import type { Variant } from "./hop.js";
 import { type Method, STREAM_MESSAGES, startHop } from "./rig.js";
 
 const ROUNDS = Number(process.env.ROUNDS ?? 9);
-const TURNS = 16;
+const TURNS = 10;
 const isNode24 = Number.parseInt(process.versions.node, 10) >= 24;
 
 interface Work {
@@ -31,7 +31,7 @@ async function measure(
         turns: [] as number[],
       })),
     );
-    for (const { hop } of hops) await hop.load(method, warmUp, width);
+    await Promise.all(hops.map(({ hop }) => hop.load(method, warmUp, width)));
     for (let turn = 0; turn < TURNS; turn++) {
       for (const { hop, turns } of turn % 2 ? hops.toReversed() : hops)
         turns.push(await hop.load(method, perTurn, width));
@@ -67,7 +67,7 @@ export async function calls(): Promise<void> {
     "spans by hand",
     "openTelemetry()",
   ];
-  const work: Work = { method: "Unary", warmUp: 8000, perTurn: 400, width: 16, units: 1 };
+  const work: Work = { method: "Unary", warmUp: 4000, perTurn: 250, width: 16, units: 1 };
   const ratio = await measure("CPU for each call", variants, work);
   const atMost = (limit: number, a: Variant, b: Variant): void =>
     printTarget(
@@ -83,8 +83,8 @@ export async function calls(): Promise<void> {
 export async function messages(): Promise<void> {
   const work: Work = {
     method: "ServerStream",
-    warmUp: 40,
-    perTurn: 4,
+    warmUp: 24,
+    perTurn: 2,
     width: 2,
     units: STREAM_MESSAGES,
   };

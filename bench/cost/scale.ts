@@ -7,7 +7,7 @@ import { startHop } from "./rig.js";
 async function inFlight(variant: Variant, count: number): Promise<[bytes: number, micros: number]> {
   let onHeld = (answer: () => void): void => answer();
   const hop = await startHop(variant, (answer) => onHeld(answer));
-  await hop.load("Unary", 4000, 16);
+  await hop.load("Unary", 3000, 16);
   const heap = await hop.ask("heap");
   const held: (() => void)[] = [];
   const allHeld = new Promise<void>((resolve) => {
@@ -42,7 +42,7 @@ export async function scale(): Promise<void> {
   const medians = (runs: number[][]): number[] =>
     [0, 1].map((i) => Math.round(median(runs.map((run) => run[i] ?? 0))));
   const rows = [];
-  for (const count of [1000, 3000, 10_000]) {
+  for (const count of [1000, 10_000]) {
     const row = [count];
     for (const variant of ["bare", "defaults"] as const) {
       const runs = [];
@@ -59,7 +59,7 @@ export async function scale(): Promise<void> {
   printTable(
     "For each child with a timeout, when the parent is cancelled",
     ["children", "bytes", "ns"],
-    [10_000, 30_000, 100_000].map((count) => [
+    [10_000, 100_000].map((count) => [
       count,
       ...medians(Array.from({ length: 9 }, () => children(count))),
     ]),

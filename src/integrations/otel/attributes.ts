@@ -1,6 +1,5 @@
 import type { Attributes } from "@opentelemetry/api";
-import type { CallInfo } from "../../call/telemetry.js";
-import { methodName } from "../../call/telemetry.js";
+import { type CallInfo, methodName } from "../../call/telemetry.js";
 
 export const SCHEMA_URL = "https://opentelemetry.io/schemas/1.45.0";
 
@@ -18,9 +17,19 @@ const SERVER_ERRORS = new Set([
   "data_loss",
 ]);
 
+interface Server {
+  url?: string;
+  address?: string;
+  port?: number;
+}
+
+/** A busy method is called many times in a row, and its URL is then parsed once. */
+const lastServer: Record<CallInfo["side"], Server> = { server: {}, client: {} };
+
 /** What a sampler may decide by. */
-export function startAttributes({ protocol, method, url, peer }: CallInfo): Attributes {
-  const { address, port } = serverOf(url);
+export function startAttributes({ side, protocol, method, url, peer }: CallInfo): Attributes {
+  if (lastServer[side].url !== url) lastServer[side] = serverOf(url);
+  const { address, port } = lastServer[side];
   const attributes: Attributes = {
     "rpc.system.name": protocol === "grpc" ? "grpc" : "connectrpc",
     "rpc.method": methodName(method),
@@ -60,8 +69,8 @@ export function metricAttributes(
 
 const AUTHORITY = /^(https?):\/\/(?:[^/?#]*@)?(?:\[([^\]]+)\]|([^/?#:]+))(?::(\d+))?/i;
 
-function serverOf(url: string): { address?: string; port?: number } {
+function serverOf(url: string): Server {
   const [, scheme, ipv6, host, port] = AUTHORITY.exec(url) ?? [];
   if (!scheme) return {};
-  return { address: ipv6 ?? host, port: Number(port ?? (scheme.length === 5 ? 443 : 80)) };
+  return { url, address: ipv6 ?? host, port: Number(port ?? (scheme.length === 5 ? 443 : 80)) };
 }

@@ -3,7 +3,7 @@ import {
   context,
   createContextKey,
   createTraceState,
-  isSpanContextValid,
+  INVALID_TRACEID,
   type Context as OtelContext,
   propagation,
   type SpanContext,
@@ -97,9 +97,10 @@ export function changeBaggage(
   return propagation.setBaggage(otel, propagation.createBaggage(Object.fromEntries(entries)));
 }
 
+/** The API's no-op tracer makes spans whose IDs are zeros. */
 export function spanIn(otel: OtelContext): SpanContext | undefined {
   const span = trace.getSpanContext(otel);
-  return span && isSpanContextValid(span) ? span : undefined;
+  return span?.traceId === INVALID_TRACEID ? undefined : span;
 }
 
 export function toTrace({ traceId, spanId, traceFlags, traceState }: SpanContext): Trace {
