@@ -2,7 +2,7 @@ import { median, printTable, printTarget, quantile } from "../support/report.js"
 import type { Variant } from "./hop.js";
 import { type Method, STREAM_MESSAGES, startHop } from "./rig.js";
 
-const ROUNDS = Number(process.env.ROUNDS ?? 9);
+const ROUNDS = Number(process.env.ROUNDS ?? 7);
 const TURNS = 10;
 const isNode24 = Number.parseInt(process.versions.node, 10) >= 24;
 
@@ -83,8 +83,8 @@ export async function calls(): Promise<void> {
 export async function messages(): Promise<void> {
   const work: Work = {
     method: "ServerStream",
-    warmUp: 24,
-    perTurn: 2,
+    warmUp: 30,
+    perTurn: 4,
     width: 2,
     units: STREAM_MESSAGES,
   };

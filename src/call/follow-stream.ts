@@ -1,3 +1,4 @@
+import { captureScope } from "#platform";
 import { canceled } from "../context/ending.js";
 import type { Call } from "./call.js";
 
@@ -8,6 +9,7 @@ import type { Call } from "./call.js";
 export function followStream<T>(call: Call, source: AsyncIterable<T>): AsyncIterable<T> {
   const { lifetime } = call.ctx;
   const iterator = call.enter(() => source[Symbol.asyncIterator]());
+  const scope = call.enter(captureScope);
   const pull = (): Promise<IteratorResult<T>> => iterator.next();
   const accept = (result: IteratorResult<T>): IteratorResult<T> => {
     if (result.done) call.succeed();
@@ -24,7 +26,7 @@ export function followStream<T>(call: Call, source: AsyncIterable<T>): AsyncIter
     [Symbol.asyncIterator]: () => followed,
     next() {
       const succeeded = call.reason === "completed" && call.error === undefined;
-      return succeeded ? Promise.resolve(finished) : call.step(pull, accept);
+      return succeeded ? Promise.resolve(finished) : call.step(pull, accept, scope);
     },
     async return() {
       lifetime.end(canceled());

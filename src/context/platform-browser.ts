@@ -1,4 +1,4 @@
-import type { Storage } from "./platform-node.js";
+import type { Scope, Storage } from "./platform-node.js";
 
 /** Nothing in a browser follows an `await`, so a store lasts for the synchronous part of `run`. */
 export function createStorage<T>(): Storage<T> {
@@ -15,6 +15,11 @@ export function createStorage<T>(): Storage<T> {
       }
     },
   };
+}
+
+/** A browser has no scope to capture, and its `run` is cheap. */
+export function captureScope(): Scope | undefined {
+  return undefined;
 }
 
 /** Browsers set no limit on listeners. */

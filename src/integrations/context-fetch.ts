@@ -1,10 +1,9 @@
-import { ConnectError } from "@connectrpc/connect";
 import { originOf } from "../call/call-values.js";
 import type { ClientCall } from "../call/client-call.js";
 import { type ClientOptions, createStarter } from "../call/start-call.js";
 import { checkFunction } from "../context/check.js";
 import { canceled } from "../context/ending.js";
-import { codeOfHttpStatus } from "../wire/http-status.js";
+import { errorOfHttpStatus } from "../wire/http-status.js";
 
 export interface ContextFetchOptions extends ClientOptions<URL> {}
 
@@ -55,7 +54,7 @@ function followBody(
 ): Response {
   call.httpStatus = response.status;
   if (!response.body?.getReader || response.headers.get("content-length") === "0") {
-    finish(call, response.status);
+    call.succeed(errorOfHttpStatus(response.status));
     return response;
   }
   const reader = response.body.getReader();
@@ -67,7 +66,7 @@ function followBody(
           (chunk) => {
             if (call.reason) return;
             if (!chunk.done) return controller.enqueue(chunk.value);
-            finish(call, response.status);
+            call.succeed(errorOfHttpStatus(response.status));
             controller.close();
           },
         )
@@ -78,12 +77,6 @@ function followBody(
   };
   const body = new ReadableStream(source, { highWaterMark: 0 });
   return imitate(new Response(body, { headers: response.headers }), response);
-}
-
-function finish(call: ClientCall, status: number): void {
-  const code = codeOfHttpStatus(status);
-  if (code === undefined) call.succeed();
-  else call.fail(new ConnectError(`HTTP ${status}`, code));
 }
 
 /** Gives `copy` what the constructor of `Response` cannot set, or can set only within limits. */

@@ -92,7 +92,9 @@ export function createRetryInterceptor(options: RetryInterceptorOptions = {}): I
         // `fetch` rejects with an AbortError of its own, whatever the signal's reason.
         const error = thrown instanceof ConnectError ? thrown : (attempt.err ?? thrown);
         if (ctx.err || !(error instanceof ConnectError)) throw error;
-        const slow = error.code === Code.DeadlineExceeded && performance.now() >= limitAt;
+        // A server whose timer fires first may reset the stream, which reads as Canceled.
+        const stopped = error.code === Code.DeadlineExceeded || error.code === Code.Canceled;
+        const slow = stopped && performance.now() >= limitAt;
         const retriable = slow || codes.includes(error.code);
         const pushbackMs = parsePushback(error.metadata.get(RETRY_PUSHBACK));
         if (!retriable && pushbackMs !== Infinity) throw error;

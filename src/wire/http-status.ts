@@ -1,4 +1,5 @@
-import { Code } from "@connectrpc/connect";
+import { Code, type ConnectError } from "@connectrpc/connect";
+import { stacklessError } from "../context/ending.js";
 
 /** The Connect protocol's pairs. Where codes share a status, the first is the one read back. */
 const PAIRS: readonly [Code, number][] = [
@@ -22,9 +23,10 @@ export function httpStatusOf(code: Code): number {
   return PAIRS.find((pair) => pair[0] === code)?.[1] ?? 500;
 }
 
-/** The code that stands for an HTTP status in a call's record; undefined for a success. */
-export function codeOfHttpStatus(status: number): Code | undefined {
+/** What stands for an HTTP status in a call's record; undefined for a success. */
+export function errorOfHttpStatus(status: number): ConnectError | undefined {
   if (status < 400) return undefined;
   const known = PAIRS.find((pair) => pair[1] === status)?.[0];
-  return known ?? (status < 500 ? Code.InvalidArgument : Code.Unknown);
+  const code = known ?? (status < 500 ? Code.InvalidArgument : Code.Unknown);
+  return stacklessError(`HTTP ${status}`, code);
 }

@@ -2,6 +2,7 @@ import { Code } from "@connectrpc/connect";
 import {
   background,
   callOptions,
+  createServerInterceptor,
   current,
   describe as describeTree,
   getRequestId,
@@ -62,6 +63,23 @@ describe.each(MATRIX.filter(({ kind }) => kind === "serverStream" || kind === "b
       const { client } = await hop({ [kind]: steps }, { wire });
       await collect(open(client, callOptions(withRequestId(background(), "id"))));
       expect(seen).toEqual(Array(7).fill("id"));
+    });
+
+    test("fail every read that is waiting when the context ends", async () => {
+      const reads = deferred();
+      const ahead = (next) => async (req) => {
+        const iterator = read((await next(req)).message);
+        reads.resolve(await Promise.all([1, 2, 3].map(() => codeOf(iterator.next()))));
+        throw new Error("nothing is left to send");
+      };
+      async function* one() {
+        yield {};
+        await forever();
+      }
+      const interceptors = [ahead, createServerInterceptor({ maxTimeoutMs: 100 })];
+      const { plain } = await hop({ [kind]: one }, { wire, interceptors });
+      await codeOf(collect(open(plain)));
+      expect(await reads).toEqual(["OK", "DeadlineExceeded", "DeadlineExceeded"]);
     });
 
     test("end with the context's status when the handler returns quietly", async () => {

@@ -5,7 +5,7 @@ import { requestContexts } from "../../call/call-values.js";
 import { createReceiver, type ServerOptions } from "../../call/receive-call.js";
 import { ServerCall } from "../../call/server-call.js";
 import { toHeaders } from "../../wire/header-record.js";
-import { codeOfHttpStatus, httpStatusOf } from "../../wire/http-status.js";
+import { errorOfHttpStatus, httpStatusOf } from "../../wire/http-status.js";
 import { codeName } from "../../wire/status.js";
 import { peerOf } from "./record-arrival.js";
 
@@ -39,21 +39,21 @@ export function contextMiddleware(
     if (call.isOver()) return answer(res, call.error);
 
     res.once("close", () => onClose(call, res));
-    call.ctx.lifetime.watch(() => call.isOver());
+    call.endWithContext();
     emitWithin(call, req);
     emitWithin(call, res);
     const route = async (): Promise<unknown> => call.enter(next);
-    route().catch((thrown) => answer(res, call.fail(thrown)));
+    route().catch((thrown) => {
+      call.fail(thrown);
+      answer(res, call.error);
+    });
   };
 }
 
 function onClose(call: ServerCall, res: ServerResponse): void {
   if (res.headersSent) call.httpStatus = res.statusCode;
   if (!res.writableEnded) call.hangUp(undefined);
-  if (call.isOver()) return;
-  const code = codeOfHttpStatus(res.statusCode);
-  if (code === undefined) call.succeed();
-  else call.fail(new ConnectError(`HTTP ${res.statusCode}`, code));
+  if (!call.isOver()) call.succeed(errorOfHttpStatus(res.statusCode));
 }
 
 /** Events come from the socket, whose listeners would run outside the request's context. */
