@@ -4,10 +4,8 @@ modules:
 lint:
   use:
     - STANDARD
+# proto/released.binpb is the error detail as released. After adding to it, renew the file:
+# buf build --path proto/connectrpc_context --exclude-source-info -o proto/released.binpb
 breaking:
   use:
     - FILE
-  # Only the error detail ships; the services of the examples and tests may change.
-  ignore:
-    - proto/probe
-    - proto/shop
