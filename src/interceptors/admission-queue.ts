@@ -7,6 +7,12 @@ import type { ServiceTime } from "./service-time.js";
 /** Room for error in a forecast. Without it, each queued call would finish just too late. */
 const MARGIN = 1.1;
 
+/**
+ * For this long after the queue has turned a call away, waits count double. A long queue then
+ * adds no work, and it uses up the time that answers need to get back through busy callers.
+ */
+const OVERLOADED_MS = 500;
+
 interface Waiter {
   readonly lifetime: Lifetime;
   readonly time: ServiceTime;
@@ -20,6 +26,7 @@ export class AdmissionQueue {
   #running = 0;
   /** The work that the waiters are expected to be. */
   #queuedMs = 0;
+  #overloadedUntil = 0;
 
   constructor(
     private readonly slots: number,
@@ -40,9 +47,15 @@ export class AdmissionQueue {
     if (this.#waiters.size >= this.maxQueue) {
       throw refusal(`${this.slots} calls are running and the queue of ${this.maxQueue} is full`);
     }
-    const waitMs = (this.#queuedMs + meanMs) / this.slots;
+    const now = performance.now();
+    const caution = now < this.#overloadedUntil ? 2 : 1;
+    const waitMs = (caution * (this.#queuedMs + meanMs)) / this.slots;
     const neededMs = (waitMs + slowMs) * MARGIN + DEADLINE_RACE_MS;
-    if (leftMs < neededMs) throw tooLate(leftMs, neededMs);
+    if (leftMs < neededMs) {
+      // A call that was too short for any queue says nothing about the load.
+      if (leftMs > 2 * slowMs) this.#overloadedUntil = now + OVERLOADED_MS;
+      throw tooLate(leftMs, neededMs);
+    }
 
     return new Promise((resolve, reject) => {
       const onEnd = (): void => waiter.leave(lifetime.ending?.error);

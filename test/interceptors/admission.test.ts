@@ -151,6 +151,19 @@ describe("on a fake clock", () => {
     expect(new Set(codes.filter((_, i) => i % 50 === 0))).toEqual(new Set(["OK"]));
   });
 
+  test("a burst may fill its time, but in a lasting overload answers have time to spare", async () => {
+    const { send, offer, settle } = await simulate(1);
+    await offer(5, 50, () => send(40, 1000));
+    expect(new Set(await settle(await offer(20, 0, () => send(40, 1000))))).toEqual(
+      new Set(["OK"]),
+    );
+    const took = [];
+    const timed = (start) => send(40, 1000).then(() => took.push(performance.now() - start));
+    await settle(await offer(300, 10, () => timed(performance.now())));
+    expect(took.length).toBeGreaterThanOrEqual(75);
+    expect(Math.max(...took.slice(-30))).toBeLessThan(550);
+  });
+
   test("after a slow spell, a stale estimate stops refusing within a second", async () => {
     const { send, offer, settle } = await simulate(8);
     await offer(30, 100, () => send(700, 5000));
