@@ -30,7 +30,7 @@ const signIn: Interceptor = (next) => (req) => {
   return next(req);
 };
 const interceptors = [
-  createClientInterceptor({ telemetry: openTelemetry(), reserveMs: 50 }),
+  createClientInterceptor({ telemetry: openTelemetry(), reserveMs: 200 }),
   signIn,
 ];
 const shop = createClient(
@@ -72,7 +72,7 @@ async function tour(): Promise<void> {
   await takeSpans();
 
   await scenario("1. A call that succeeds", 1000, () => checkout("lamp"));
-  await scenario("2. A deadline that runs out at the last hop", 400, () => checkout("piano"));
+  await scenario("2. A deadline that runs out at the last hop", 1000, () => checkout("piano"));
   await scenario("3. A caller that cancels a stream midway", 5000, async (ctx) => {
     for await (const { progress } of shop.track({ item: "lamp" })) {
       if (progress.endsWith("stop 3")) ctx.cancel();

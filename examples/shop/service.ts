@@ -29,7 +29,7 @@ export function downstream<S extends DescService>(service: S): Client<S> {
   const interceptor = createClientInterceptor({
     telemetry,
     // A reserve comes out of the context's time, and a suggestion has none to spare.
-    reserveMs: (method) => (method.name === "Suggest" ? 0 : 50),
+    reserveMs: (method) => (method.name === "Suggest" ? 0 : 200),
   });
   return createClient(
     service,
