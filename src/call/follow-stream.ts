@@ -16,10 +16,7 @@ export function followStream<T>(call: Call, source: AsyncIterable<T>): AsyncIter
     return result;
   };
   const close = async (): Promise<unknown> => call.enter(() => iterator.return?.());
-  lifetime.watch(() => {
-    call.isOver();
-    if (call.reason !== "completed") close().catch((thrown) => call.late(thrown));
-  });
+  call.onInterrupt(() => close().catch((thrown) => call.late(thrown)));
 
   const finished: IteratorResult<T> = { done: true, value: undefined };
   const followed: AsyncIterableIterator<T> = {

@@ -37,9 +37,7 @@ export function contextFetch(fetch?: Fetch, options: ContextFetchOptions = {}): 
 
     // Not the signal of the context: that aborts on success too, when a body may be unread.
     const abort = new AbortController();
-    call.ctx.lifetime.watch(() => {
-      if (call.isOver() && call.reason !== "completed") abort.abort(call.error);
-    });
+    call.onInterrupt(() => abort.abort(call.error));
     const send = (): Promise<Response> =>
       (fetch ?? globalThis.fetch)(input, { ...init, headers, signal: abort.signal });
     return await call.step(send, (response) => followBody(call, response, rethrow)).catch(rethrow);

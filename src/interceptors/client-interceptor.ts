@@ -54,13 +54,12 @@ function unary(call: ClientCall, next: Next, req: UnaryRequest): ReturnType<Next
 
 /** A stream must stop with its context also while nobody is reading it. */
 function stream(call: ClientCall, next: Next, req: StreamRequest): ReturnType<Next> {
-  const { ctx } = call;
   call.follow(req.signal);
   const response = call.step(
-    () => next({ ...req, signal: ctx.signal }) as Promise<StreamResponse>,
+    () => next({ ...req, signal: call.ctx.signal }) as Promise<StreamResponse>,
     (res) => ({ ...res, message: followStream(call, res.message) }),
   );
-  ctx.lifetime.watch(() => closeInput(call, req.message).catch(() => {}));
+  call.onInterrupt(() => closeInput(req.message, call.error).catch(() => {}));
   return response.catch((error) => {
     if (call.reason === "completed") throw error;
     return failedStream(req, error);
@@ -68,10 +67,9 @@ function stream(call: ClientCall, next: Next, req: StreamRequest): ReturnType<Ne
 }
 
 /** Connect closes a cancelled call's input only when someone reads its response. */
-async function closeInput(call: ClientCall, input: AsyncIterable<unknown>): Promise<void> {
-  if (call.isOver() && call.reason === "completed") return;
+async function closeInput(input: AsyncIterable<unknown>, error: unknown): Promise<void> {
   const iterator = input[Symbol.asyncIterator]();
-  await Promise.all([iterator.throw?.(call.error), iterator.return?.()]);
+  await Promise.all([iterator.throw?.(error), iterator.return?.()]);
 }
 
 /**
