@@ -11,12 +11,7 @@ export interface Worker {
 }
 
 export async function startWorker(file: URL, config: unknown): Promise<Worker> {
-  const execArgv = [
-    "--import",
-    "tsx",
-    "--expose-gc",
-    ...(process.env.WORKER_FLAGS?.split(" ") ?? []),
-  ];
+  const execArgv = ["--import", "tsx", "--expose-gc"];
   const child = fork(file, [JSON.stringify(config)], { execArgv });
   const exited = once(child, "exit");
   const answer = async <T>(): Promise<T> => {

@@ -17,19 +17,9 @@ const SERVER_ERRORS = new Set([
   "data_loss",
 ]);
 
-interface Server {
-  url?: string;
-  address?: string;
-  port?: number;
-}
-
-/** A busy method is called many times in a row, and its URL is then parsed once. */
-const lastServer: Record<CallInfo["side"], Server> = { server: {}, client: {} };
-
 /** What a sampler may decide by. */
-export function startAttributes({ side, protocol, method, url, peer }: CallInfo): Attributes {
-  if (lastServer[side].url !== url) lastServer[side] = serverOf(url);
-  const { address, port } = lastServer[side];
+export function startAttributes({ protocol, method, url, peer }: CallInfo): Attributes {
+  const { address, port } = serverOf(url);
   const attributes: Attributes = {
     "rpc.system.name": protocol === "grpc" ? "grpc" : "connectrpc",
     "rpc.method": methodName(method),
@@ -69,8 +59,8 @@ export function metricAttributes(
 
 const AUTHORITY = /^(https?):\/\/(?:[^/?#]*@)?(?:\[([^\]]+)\]|([^/?#:]+))(?::(\d+))?/i;
 
-function serverOf(url: string): Server {
+function serverOf(url: string): { address?: string; port?: number } {
   const [, scheme, ipv6, host, port] = AUTHORITY.exec(url) ?? [];
   if (!scheme) return {};
-  return { url, address: ipv6 ?? host, port: Number(port ?? (scheme.length === 5 ? 443 : 80)) };
+  return { address: ipv6 ?? host, port: Number(port ?? (scheme.length === 5 ? 443 : 80)) };
 }
