@@ -1,18 +1,19 @@
+import { availableParallelism } from "node:os";
 import { defineConfig } from "vitest/config";
 
 // Tests import the package by its name, and so run the build in dist/ as Node loads it.
 const shared = {
   server: { deps: { external: [/\/dist\//] } },
   execArgv: ["--expose-gc"],
-  testTimeout: 20_000,
+  // These limits only end a test that hangs.
+  testTimeout: 60_000,
   hookTimeout: 120_000,
-  expect: { requireAssertions: true, poll: { interval: 5, timeout: 10_000 } },
+  expect: { requireAssertions: true, poll: { interval: 5, timeout: 30_000 } },
 };
 
 export default defineConfig({
   test: {
-    // Deadline tests race real timers, which a second test process would hold up.
-    fileParallelism: false,
+    maxWorkers: Math.min(availableParallelism(), 4),
     projects: [
       {
         test: {
@@ -23,7 +24,15 @@ export default defineConfig({
         },
       },
       { test: { ...shared, name: "interop", include: ["test/interop/*.test.ts"] } },
-      { test: { ...shared, name: "package", include: ["test/package/*.test.ts"] } },
+      // Each file packs the package, which builds dist/ anew.
+      {
+        test: {
+          ...shared,
+          name: "package",
+          include: ["test/package/*.test.ts"],
+          fileParallelism: false,
+        },
+      },
     ],
   },
 });

@@ -53,7 +53,7 @@ test("the example shows its scenarios, exports its spans and exits 0", async () 
     "",
     ["caller", "gateway", "inventory", "orders"],
   ]);
-}, 60_000);
+}, 180_000);
 
 test("with --serve it prints a request that works, and stops on SIGTERM", async () => {
   const child = spawn(process.execPath, [...MAIN, "--serve"], {
@@ -71,4 +71,4 @@ test("with --serve it prints a request that works, and stops on SIGTERM", async 
   child.kill("SIGTERM");
   expect(await once(child, "exit")).toEqual([0, null]);
   await expect(fetch(url)).rejects.toThrow("fetch failed");
-}, 60_000);
+}, 180_000);

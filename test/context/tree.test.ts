@@ -17,7 +17,7 @@ import {
   withValue,
 } from "connectrpc-context";
 import { afterEach, beforeEach, describe, expect, test, vi } from "vitest";
-import { busyUntil, deferred, failure, forever } from "../support/calls.js";
+import { deferred, failure, forever } from "../support/calls.js";
 
 const kName = createContextKey("nobody", { description: "name" });
 const DAY = 86_400_000;
@@ -195,7 +195,7 @@ describe("deadlines", () => {
 test("a busy loop sees its deadline", () => {
   const ctx = withValue(withTimeout(background(), 5), kName, "x");
   const { signal } = ctx;
-  busyUntil(() => ctx.err);
+  while (!ctx.err);
   expect(signal.reason.code).toBe(Code.DeadlineExceeded);
 });
 

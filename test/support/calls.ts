@@ -1,4 +1,5 @@
 import { Code } from "@connectrpc/connect";
+import { current } from "connectrpc-context";
 
 export const WIRES = ["grpc/2", "grpc-web/2", "connect/2", "grpc-web/1.1", "connect/1.1", "memory"];
 export const SOCKET_WIRES = WIRES.filter((wire) => wire !== "memory");
@@ -81,6 +82,8 @@ export function timeoutHeader(wire, ms) {
   return { headers: grpc ? { "grpc-timeout": `${ms}m` } : { "connect-timeout-ms": `${ms}` } };
 }
 
-export function busyUntil(condition) {
-  while (!condition());
+/** A handler's `work` that never returns, and `entered`, which resolves with its context. */
+export function stuck() {
+  const entered = deferred();
+  return { entered, work: () => entered.resolve(current()) ?? forever() };
 }
