@@ -15,7 +15,7 @@ export function describe(ctx: Context): string {
   for (let next = todo.pop(); next; next = todo.pop()) {
     const { node, path, depth } = next;
     lines.push(`${"  ".repeat(Math.min(depth, MAX_INDENT))}${path}${stateOf(node)}`);
-    for (const child of [...(node.lifetime.children ?? [])].reverse()) {
+    for (const child of node.lifetime.children.reverse()) {
       if (!(child.node instanceof ContextNode) || child.poll()) continue;
       const path = pathFrom(node, child.node);
       if (path) todo.push({ node: child.node, path, depth: depth + 1 });

@@ -4,8 +4,8 @@ import { deadlineExceeded, type Ending } from "./ending.js";
 /** The longest delay that `setTimeout` takes, about 24.8 days. A longer one fires at once. */
 export const MAX_TIMER_MS = 2 ** 31 - 1;
 
-/** A parent that ends within this time may keep its expired children until then. */
-const SHORT_LIVED_MS = 60_000;
+/** The fewest new children after which a parent looks for expired ones. */
+const MIN_SWEEP_INTERVAL = 64;
 
 type Watcher = (ending: Ending) => void;
 
@@ -24,11 +24,15 @@ export class Lifetime {
   readonly root: object;
   /** The context that began this lifetime, for `describe`. */
   node: object | undefined;
-  children: Set<Lifetime> | undefined;
 
   #ending: Ending | undefined;
   #endless = false;
   #parent: Lifetime | undefined;
+  // The children are a linked list, which costs a fraction of a Set to join and to leave.
+  #youngest: Lifetime | undefined;
+  #older: Lifetime | undefined;
+  #younger: Lifetime | undefined;
+  #untilSweep = MIN_SWEEP_INTERVAL;
   /** The lifetime whose deadline applies here. It alone has a timer. */
   #owner: Lifetime | undefined;
   /** The lifetime of another copy of the library that this one mirrors. */
@@ -75,10 +79,17 @@ export class Lifetime {
     this.#ending = parent.poll();
     if (this.#ending || parent.#endless) return;
     this.#parent = parent;
-    parent.children ??= new Set();
-    parent.children.add(this);
-    // Only a timer can take a forgotten child out of a parent that lives on.
-    if (this.#owner === this && parent.deadline - now > SHORT_LIVED_MS) this.#arm();
+    this.#older = parent.#youngest;
+    if (this.#older) this.#older.#younger = this;
+    parent.#youngest = this;
+    if (--parent.#untilSweep === 0) parent.#sweep();
+  }
+
+  /** The children that have not been seen to end, oldest first. */
+  get children(): Lifetime[] {
+    const children: Lifetime[] = [];
+    for (let child = this.#youngest; child; child = child.#older) children.push(child);
+    return children.reverse();
   }
 
   /** Ends the lifetime if its deadline has passed unseen by a timer. Returns why it has ended. */
@@ -165,30 +176,53 @@ export class Lifetime {
     owner.hold(0);
   }
 
+  /**
+   * Drops the expired children that have no timer, because nothing waits for their end. The next
+   * sweep comes after as many new children as are left, so each child pays for a fixed share.
+   */
+  #sweep(): void {
+    const { children } = this;
+    const now = performance.now();
+    const expired = children.filter((child) => child.#expiredBy(now) && child.#timer === undefined);
+    this.#untilSweep = Math.max(MIN_SWEEP_INTERVAL, children.length - expired.length);
+    for (const child of expired) child.poll();
+  }
+
+  #expiredBy(now: number): boolean {
+    return this.#owner === this && this.deadline <= now;
+  }
+
   /** Marks the whole subtree before it tells anyone, so that no listener sees it half ended. */
   #spread(ending: Ending): void {
     if (this.#ending) return;
-    this.#parent?.children?.delete(this);
-    this.#ending = ending;
+    this.#mark(ending);
     const ended: Lifetime[] = [this];
     let now: number | undefined;
     for (const lifetime of ended) {
-      if (!lifetime.children) continue;
+      if (!lifetime.#youngest) continue;
       now ??= performance.now();
       for (const child of lifetime.children) {
-        const expired = child.#owner === child && child.deadline <= now;
-        child.#ending = expired ? deadlineExceeded(child.#deadlineCause) : lifetime.#ending;
+        const own = child.#expiredBy(now) && deadlineExceeded(child.#deadlineCause);
+        child.#mark(own || (lifetime.#ending as Ending));
         ended.push(child);
       }
-      lifetime.children = undefined;
     }
     for (const lifetime of ended) lifetime.#notify();
+  }
+
+  /** Records the ending, and leaves the parent. */
+  #mark(ending: Ending): void {
+    this.#ending = ending;
+    if (this.#older) this.#older.#younger = this.#younger;
+    if (this.#younger) this.#younger.#older = this.#older;
+    else if (this.#parent) this.#parent.#youngest = this.#older;
+    this.#parent = this.#older = this.#younger = undefined;
   }
 
   #notify(): void {
     const watchers = this.#watchers;
     if (this.#timer !== undefined) clearTimeout(this.#timer);
-    this.#parent = this.#timer = this.#watchers = undefined;
+    this.#timer = this.#watchers = undefined;
     this.#controller?.abort(this.#ending?.error);
     if (watchers) for (const watcher of watchers) watcher(this.#ending as Ending);
   }

@@ -16,6 +16,7 @@ import {
 } from "connectrpc-context";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { failure } from "../support/calls.js";
+import { manualClock } from "../support/clock.js";
 import { isCollected } from "../support/observe.js";
 import { listen } from "../support/servers.js";
 
@@ -84,15 +85,31 @@ describe("a long-lived parent keeps nothing", () => {
   // In a function of its own, or the suspended test would hold the context in a register.
   const cancelWeakly = (ref) => ref.deref().cancel();
 
-  test("of a cancelled child, nor of an expired one that nobody looked at", async () => {
+  test("of a cancelled child, nor, as more come, of an expired one that nobody looked at", async () => {
+    const clock = manualClock();
     const parent = withCancel(background());
     const cancelled = new WeakRef(withCancel(parent));
     const live = new WeakRef(withCancel(parent));
     const expired = new WeakRef(withTimeout(parent, 1));
     cancelWeakly(cancelled);
-    await expect.poll(() => isCollected(expired)).toBe(true);
-    expect([await isCollected(cancelled), await isCollected(live)]).toEqual([true, false]);
+    expect([await isCollected(cancelled), vi.getTimerCount()]).toEqual([true, 0]);
+    await clock.advance(1);
+    for (let i = 0; i < 64; i++) withCancel(parent).cancel();
+    expect([await isCollected(expired), await isCollected(live)]).toEqual([true, false]);
     expect(parent.err).toBeUndefined();
+  });
+
+  test("of a burst of forgotten children, once as many others have come and gone", async () => {
+    const clock = manualClock();
+    const parent = withCancel(background());
+    const burst = Array.from({ length: 5000 }, () => new WeakRef(withTimeout(parent, 10)));
+    const { signal } = withTimeout(parent, 20);
+    await clock.advance(10);
+    for (let i = 0; i < burst.length; i++) withCancel(parent).cancel();
+    await isCollected(burst[0]);
+    expect([burst.filter((ref) => ref.deref()).length, signal.aborted]).toEqual([0, false]);
+    parent.cancel();
+    expect(signal.aborted).toBe(true);
   });
 
   test("of a finished wait", async () => {
