@@ -34,6 +34,12 @@ export interface CallFacts {
 
 const ENDED = "the call has ended; for work that outlives it, use withoutCancel";
 
+/**
+ * Aborting a signal takes an error, which is the largest cost of a call. Outgoing calls share one,
+ * since their context is ambient nowhere. A handler's error reaches its late work, so it is its own.
+ */
+const OUTGOING_ENDED = new Ending(Code.Canceled, ENDED);
+
 /** The outcome for what the work threw. The end of the context it ran under is an interruption. */
 export function failureOf({ inner }: CallFacts, status: ConnectError, thrown: unknown): Failure {
   const ending = inner?.lifetime.poll();
@@ -43,7 +49,8 @@ export function failureOf({ inner }: CallFacts, status: ConnectError, thrown: un
 /** What follows every outcome: the call's context ends, and the call is reported. */
 export function conclude(facts: CallFacts, outcome: Outcome): void {
   const { settings, ctx, inner = ctx, span } = facts;
-  ctx.lifetime.end(isInterruption(outcome) ? outcome.ending : new Ending(Code.Canceled, ENDED));
+  const ended = facts.info.side === "client" ? OUTGOING_ENDED : new Ending(Code.Canceled, ENDED);
+  ctx.lifetime.end(isInterruption(outcome) ? outcome.ending : ended);
   if (!settings.logger && !settings.onCallEnd) {
     if (span) report(facts, inner, outcome);
     return;

@@ -37,5 +37,10 @@ export function handOn<R extends Request>(req: R, ctx: ContextNode): R {
     ctx,
     chosenParent(req.contextValues) && ctx,
   );
-  return { ...req, contextValues, [kChain]: { ...req[kChain], ctx } };
+  return changed(req, { contextValues, [kChain]: { ...req[kChain], ctx } });
+}
+
+/** A copy of `req` with `changes`. A spread that then adds a member is slow in V8. */
+export function changed<R extends Request>(req: R, changes: Partial<Request>): R {
+  return Object.assign({}, req, changes);
 }

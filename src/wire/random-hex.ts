@@ -1,3 +1,4 @@
+const DIGITS = "0123456789abcdef";
 const POOL_DIGITS = 4096;
 
 let pool = "";
@@ -7,7 +8,8 @@ let used = 0;
 export function randomHex(length: number): string {
   if (used + length > pool.length) {
     const bytes = crypto.getRandomValues(new Uint8Array(POOL_DIGITS));
-    pool = new TextDecoder().decode(bytes.map((byte) => "0123456789abcdef".charCodeAt(byte & 15)));
+    for (let i = 0; i < POOL_DIGITS; i++) bytes[i] = DIGITS.charCodeAt((bytes[i] as number) & 15);
+    pool = new TextDecoder().decode(bytes);
     used = 0;
   }
   used += length;

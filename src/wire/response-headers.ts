@@ -40,9 +40,11 @@ export function sendable(metadata: Headers): [string, string][] {
  */
 export function dropConnectionHeaders(header: Headers, trailer: Headers): void {
   for (const fields of [header, trailer]) {
-    for (const [name, value] of [...fields]) {
+    const found: string[] = [];
+    fields.forEach((value, name) => {
       const own = fields === header && name === "connection" && value === "close";
-      if (CONNECTION.test(name) && !own) fields.delete(name);
-    }
+      if (CONNECTION.test(name) && !own) found.push(name);
+    });
+    for (const name of found) fields.delete(name);
   }
 }
