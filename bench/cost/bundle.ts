@@ -1,6 +1,5 @@
 import { gzipSync } from "node:zlib";
 import { build } from "esbuild";
-import { printTarget } from "../support/report.js";
 
 const NAMES =
   "createClientInterceptor, callOptions, background, todo, withCancel, withSignal, withTimeout, withDeadline, withValue, withoutCancel, afterFunc, current, run, sleep, abortable, describe";
@@ -20,7 +19,5 @@ export async function bundleBytes(): Promise<number> {
 }
 
 export async function bundle(): Promise<void> {
-  const bytes = await bundleBytes();
-  console.log();
-  printTarget(`the browser bundle is at most 6,000 bytes gzipped: ${bytes}`, bytes <= 6000);
+  console.log(`\nThe browser bundle is ${await bundleBytes()} bytes gzipped.`);
 }

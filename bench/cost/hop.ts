@@ -8,13 +8,14 @@ import { NodeTracerProvider } from "@opentelemetry/sdk-trace-node";
 import {
   callOptions,
   contextOf,
+  createAdmissionInterceptor,
   createClientInterceptor,
   createServerInterceptor,
   type ServerInterceptorOptions,
 } from "connectrpc-context";
 import { openTelemetry } from "connectrpc-context/otel";
 import { ProbeService } from "../../gen/probe/v1/probe_pb.js";
-import { listenOnLoopback, serveCommands, workerConfig } from "../support/worker.js";
+import { cpuMicros, listenOnLoopback, serveCommands, workerConfig } from "../support/worker.js";
 import { idsByHand, type Pair, telemetryByHand } from "./by-hand.js";
 
 type Setup = Pair & { options?: (handler: HandlerContext) => CallOptions };
@@ -48,6 +49,10 @@ const VARIANTS = {
     options: (handler) => callOptions(contextOf(handler)),
   }),
   defaults: () => library(),
+  "with admission": () => {
+    const { server, client } = library();
+    return { server: [...server, createAdmissionInterceptor()], client };
+  },
   "spans by hand": () => registerSdk() ?? { ...telemetryByHand(), options: forward },
   "openTelemetry()": () => registerSdk() ?? library({ telemetry: openTelemetry() }),
 } satisfies Record<string, () => Setup>;
@@ -70,7 +75,7 @@ const adapter = connectNodeAdapter({
 
 const url = await listenOnLoopback(http2.createServer({ maxSessionMemory: 1000 }, adapter));
 serveCommands<"cpu" | "heap">(url, (command) => {
-  if (command === "cpu") return process.cpuUsage().user + process.cpuUsage().system;
+  if (command === "cpu") return cpuMicros();
   globalThis.gc?.();
   return process.memoryUsage().heapUsed;
 });

@@ -1,11 +1,19 @@
 // Usage: npm run bench [-- part ...]
 import { printMachine } from "../support/report.js";
 import { bundle } from "./bundle.js";
-import { calls, messages } from "./per-call.js";
+import { calls, interceptors, messages, spans } from "./per-call.js";
 import { scale } from "./scale.js";
 import { tree } from "./tree.js";
 
-const PARTS: Record<string, () => Promise<void>> = { tree, bundle, calls, messages, scale };
+const PARTS: Record<string, () => Promise<void>> = {
+  tree,
+  bundle,
+  interceptors,
+  calls,
+  spans,
+  messages,
+  scale,
+};
 
 printMachine();
 for (const name of process.argv.length > 2 ? process.argv.slice(2) : Object.keys(PARTS)) {

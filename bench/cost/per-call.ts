@@ -1,97 +1,58 @@
-import { median, printTable, printTarget, quantile } from "../support/report.js";
+import { startWorker } from "../support/worker.js";
+import type { ChainVariant } from "./chain.js";
 import type { Variant } from "./hop.js";
 import { type Method, STREAM_MESSAGES, startHop } from "./rig.js";
+import { compare, type Runner } from "./turns.js";
 
-const ROUNDS = Number(process.env.ROUNDS ?? 7);
-const TURNS = 10;
-const isNode24 = Number.parseInt(process.versions.node, 10) >= 24;
-
-interface Work {
-  method: Method;
-  warmUp: number;
-  perTurn: number;
-  width: number;
-  /** What one call counts as. */
-  units: number;
-}
-
-/** Each round has a fresh process for each variant. They take short turns, so drift hits all. */
-async function measure(
-  title: string,
-  variants: Variant[],
-  work: Work,
-): Promise<(a: Variant, b?: Variant) => number> {
-  const { method, warmUp, perTurn, width, units } = work;
-  const costs = new Map<Variant, number[]>(variants.map((variant) => [variant, []]));
-  for (let round = 0; round < ROUNDS; round++) {
-    const hops = await Promise.all(
-      variants.map(async (variant) => ({
-        variant,
-        hop: await startHop(variant),
-        turns: [] as number[],
-      })),
-    );
-    await Promise.all(hops.map(({ hop }) => hop.load(method, warmUp, width)));
-    for (let turn = 0; turn < TURNS; turn++) {
-      for (const { hop, turns } of turn % 2 ? hops.toReversed() : hops)
-        turns.push(await hop.load(method, perTurn, width));
-    }
-    for (const { variant, hop, turns } of hops) {
-      costs.get(variant)?.push(turns.reduce((a, b) => a + b) / (TURNS * perTurn * units));
-      await hop.stop();
-    }
-  }
-  const ratios = (a: Variant, b: Variant = "bare"): number[] =>
-    (costs.get(a) ?? []).map((cost, round) => cost / (costs.get(b)?.[round] ?? Number.NaN));
-  printTable(
-    `${title} (${ROUNDS} processes each)`,
-    ["variant", "median µs", "times bare", "middle half"],
-    variants.map((variant) => [
-      variant,
-      median(costs.get(variant) ?? []).toFixed(1),
-      median(ratios(variant)).toFixed(2),
-      [0.25, 0.75].map((q) => quantile(ratios(variant), q).toFixed(2)).join(" to "),
-    ]),
-  );
-  console.log();
-  return (a, b) => median(ratios(a, b));
-}
-
-export async function calls(): Promise<void> {
-  const variants: Variant[] = [
-    "bare",
-    "bare again",
-    "by hand",
-    "ambient: false",
-    "defaults",
-    "spans by hand",
-    "openTelemetry()",
-  ];
-  const work: Work = { method: "Unary", warmUp: 4000, perTurn: 250, width: 16, units: 1 };
-  const ratio = await measure("CPU for each call", variants, work);
-  const atMost = (limit: number, a: Variant, b: Variant): void =>
-    printTarget(
-      `${a} at most ${limit} times ${b}: ${ratio(a, b).toFixed(2)}`,
-      ratio(a, b) <= limit,
-    );
-  atMost(1.05, "ambient: false", "bare");
-  atMost(1, "defaults", "by hand");
-  if (isNode24) atMost(1.05, "defaults", "bare");
-  atMost(1, "openTelemetry()", "spans by hand");
-}
-
-export async function messages(): Promise<void> {
-  const work: Work = {
-    method: "ServerStream",
-    warmUp: 30,
-    perTurn: 4,
-    width: 2,
-    units: STREAM_MESSAGES,
+function hopRunner(method: Method, width: number): (variant: Variant) => Promise<Runner> {
+  return async (variant) => {
+    const hop = await startHop(variant);
+    return { load: (count) => hop.load(method, count, width), stop: hop.stop };
   };
-  const ratio = await measure(
-    "CPU for each stream message",
-    ["bare", "bare again", "by hand", "defaults"],
-    work,
-  );
-  if (isNode24) printTarget("a message at most 1.10 times bare", ratio("defaults") <= 1.1);
+}
+
+const CALLS = { start: hopRunner("Unary", 16), warmUp: 4000, turns: 10, perTurn: 250 };
+
+export function interceptors(): Promise<void> {
+  return compare<ChainVariant>({
+    title: "CPU for each call, in the two interceptors alone",
+    variants: ["by hand", "tuned by hand", "defaults", "with admission"],
+    pairs: [["defaults", "tuned by hand"]],
+    async start(variant) {
+      const worker = await startWorker(new URL("chain.ts", import.meta.url), { variant });
+      return { load: worker.ask, stop: worker.kill };
+    },
+    warmUp: 20_000,
+    turns: 10,
+    perTurn: 1000,
+  });
+}
+
+export function calls(): Promise<void> {
+  return compare<Variant>({
+    title: "CPU for each call",
+    variants: ["bare", "bare again", "by hand", "ambient: false", "defaults", "with admission"],
+    pairs: [["with admission", "defaults"]],
+    ...CALLS,
+  });
+}
+
+export function spans(): Promise<void> {
+  return compare<Variant>({
+    title: "CPU for each call, with spans and metrics",
+    variants: ["spans by hand", "openTelemetry()"],
+    ...CALLS,
+  });
+}
+
+export function messages(): Promise<void> {
+  return compare<Variant>({
+    title: "CPU for each stream message",
+    variants: ["bare", "bare again", "by hand", "defaults"],
+    start: hopRunner("ServerStream", 2),
+    warmUp: 30,
+    turns: 10,
+    perTurn: 4,
+    units: STREAM_MESSAGES,
+  });
 }

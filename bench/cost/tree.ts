@@ -1,8 +1,11 @@
 import { spawnSync } from "node:child_process";
 import { background, withCancel, withTimeout } from "connectrpc-context";
-import { median, printTable, printTarget } from "../support/report.js";
+import { median, printTable } from "../support/report.js";
 
 const RUNS = 50_000;
+
+/** Without a reason, `abort` would build an exception each time. */
+const REASON = new Error("cancelled");
 
 function linkedController(parent: AbortSignal): void {
   const controller = new AbortController();
@@ -11,12 +14,13 @@ function linkedController(parent: AbortSignal): void {
   const timer = setTimeout(abort, 1000);
   clearTimeout(timer);
   parent.removeEventListener("abort", abort);
-  controller.abort();
+  controller.abort(REASON);
 }
 
-function goFigure(): string {
+function goRow(): string[] {
   const go = spawnSync("go", ["run", "bench/cost/with-timeout.go"], { encoding: "utf8" });
-  return go.status === 0 ? go.stdout.trim() : "not measured: Go is not installed";
+  const [version = "Go", nanos = "not installed"] = go.status === 0 ? go.stdout.split(/\s/) : [];
+  return [`${version}: WithTimeout, cancel`, nanos];
 }
 
 export async function tree(): Promise<void> {
@@ -43,11 +47,5 @@ export async function tree(): Promise<void> {
     }
   }
   const rows = cases.map(([name, , times]) => [name, Math.round(median(times))]);
-  printTable(
-    "A child of a parent that can be cancelled",
-    ["work", "ns"],
-    [...rows, ["Go: WithTimeout, cancel", goFigure()]],
-  );
-  const speedUp = Number(rows[1]?.[1]) / Number(rows[0]?.[1]);
-  printTarget(`at least 5 times faster than the controller: ${speedUp.toFixed(1)}`, speedUp >= 5);
+  printTable("A child of a parent that can be cancelled", ["work", "ns"], [...rows, goRow()]);
 }

@@ -1,9 +1,10 @@
-// Prints the nanoseconds that Go takes for WithTimeout and cancel, as the median of nine rounds.
+// Prints Go's version, and the nanoseconds that it takes for WithTimeout and cancel, as the median of nine rounds.
 package main
 
 import (
 	"context"
 	"fmt"
+	"runtime"
 	"sort"
 	"time"
 )
@@ -22,5 +23,5 @@ func main() {
 		rounds[round] = int(time.Since(start).Nanoseconds() / runs)
 	}
 	sort.Ints(rounds)
-	fmt.Println(rounds[4])
+	fmt.Println(runtime.Version(), rounds[4])
 }

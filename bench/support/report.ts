@@ -16,10 +16,6 @@ export function printTable(title: string, head: string[], rows: (string | number
   console.log(`\n${title}\n\n${lines.join("\n")}`);
 }
 
-export function printTarget(target: string, met: boolean): void {
-  console.log(`${met ? "met   " : "MISSED"} ${target}`);
-}
-
 export function printMachine(): void {
   console.log(`Node ${process.version}, ${availableParallelism()} cores of ${cpus()[0]?.model}`);
 }

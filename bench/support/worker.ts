@@ -48,3 +48,9 @@ export async function listenOnLoopback(server: Server, port = 0): Promise<string
   await once(server.listen(port, "127.0.0.1"), "listening");
   return `http://127.0.0.1:${(server.address() as AddressInfo).port}`;
 }
+
+/** The CPU time of this process so far, in all its threads. */
+export function cpuMicros(): number {
+  const { user, system } = process.cpuUsage();
+  return user + system;
+}
