@@ -8,7 +8,16 @@ import express from "express";
 import fastify from "fastify";
 import { describe, expect, test } from "vitest";
 import { ProbeService } from "../../gen/probe/v1/probe_pb.js";
-import { call, codeOf, deferred, everyKind, forever, timeoutHeader } from "../support/calls.js";
+import {
+  call,
+  codeOf,
+  deferred,
+  everyKind,
+  forever,
+  stuck,
+  timeoutHeader,
+} from "../support/calls.js";
+import { expiring } from "../support/clock.js";
 import { dial, listen } from "../support/servers.js";
 
 const underFastify = (config) => async (options) =>
@@ -41,8 +50,10 @@ describe.each([
     });
 
     test("ends at its deadline", async () => {
-      const { client } = await serving(forever);
-      expect(await codeOf(call(client, kind, timeoutHeader(wire, 30)))).toBe("DeadlineExceeded");
+      const { work, entered } = stuck();
+      const { client } = await serving(work);
+      const send = () => call(client, kind, timeoutHeader(wire, 5000));
+      expect(await codeOf(expiring(send, entered))).toBe("DeadlineExceeded");
     });
 
     test("is cancelled by its caller, also with a timeout of over 24.8 days", async () => {

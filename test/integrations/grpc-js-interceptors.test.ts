@@ -17,7 +17,8 @@ import {
   createGrpcServerInterceptor,
 } from "connectrpc-context/grpc-js";
 import { describe, expect, test, vi } from "vitest";
-import { codeOf, deferred, everyKind, failure, forever, KINDS } from "../support/calls.js";
+import { codeOf, deferred, everyKind, failure, forever, KINDS, stuck } from "../support/calls.js";
+import { expiring } from "../support/clock.js";
 import { callGrpc, dialGrpc, everyGrpcKind, serveGrpc } from "../support/grpc-js.js";
 import { UUID } from "../support/observe.js";
 import { dial, serve } from "../support/servers.js";
@@ -52,11 +53,12 @@ test("callbacks and events run under the context of their own call, on a shared 
 });
 
 test("a handler hears of its context's end in grpc-js's own ways too", async () => {
-  const cancelled = deferred();
+  const [entered, cancelled] = [deferred(), deferred()];
   const unary = (call) =>
+    entered.resolve() ??
     call.on("cancelled", () => cancelled.resolve(call.getDeadline() - current().deadline));
-  const { client } = await pair({ unary }, { server: { maxTimeoutMs: 500 } });
-  expect(await codeOf(callGrpc(client, "unary"))).toBe("DeadlineExceeded");
+  const { client } = await pair({ unary }, { server: { maxTimeoutMs: 5000 } });
+  expect(await codeOf(expiring(() => callGrpc(client, "unary"), entered))).toBe("DeadlineExceeded");
   expect(await cancelled).toBe(0);
 });
 
@@ -70,9 +72,10 @@ test("a status of grpc-js's own is the call's, and has the request ID", async ()
 });
 
 test("a timeout that only the server keeps is DeadlineExceeded, with the request ID", async () => {
-  const { url, record } = await pair(everyGrpcKind(forever));
-  const headers = { "grpc-timeout": "50m", "x-request-id": "id" };
-  const error = await failure(dial(url).unary({}, { headers }));
+  const { work, entered } = stuck();
+  const { url, record } = await pair(everyGrpcKind(work));
+  const headers = { "grpc-timeout": "5S", "x-request-id": "id" };
+  const error = await failure(expiring(() => dial(url).unary({}, { headers }), entered));
   expect([error.code, error.metadata.get("x-request-id")]).toEqual([Code.DeadlineExceeded, "id"]);
   expect((await record).code).toBe("deadline_exceeded");
 });

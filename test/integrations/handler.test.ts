@@ -3,7 +3,8 @@ import { contextHandler, contextOf, current, getRequestId, sleep } from "connect
 import { Hono } from "hono";
 import { streamText } from "hono/streaming";
 import { describe, expect, test, vi } from "vitest";
-import { deferred, forever } from "../support/calls.js";
+import { deferred, failure, forever } from "../support/calls.js";
+import { expiring, manualClock } from "../support/clock.js";
 import { importBlock } from "../support/doc-blocks.js";
 import { listen } from "../support/servers.js";
 
@@ -103,9 +104,9 @@ test("another error is recorded and thrown on, and no response is passed on as n
 });
 
 test("at the deadline it answers 504, and cancels a late response", async () => {
-  const [late, cancelled] = [deferred(), deferred()];
-  const handler = vi.fn(() => late);
-  const response = await serving(handler, { maxTimeoutMs: 200 }).send();
+  const [entered, late, cancelled] = [deferred(), deferred(), deferred()];
+  const { send } = serving(() => entered.resolve() ?? late, { maxTimeoutMs: 5000 });
+  const response = await expiring(send, entered);
   expect([response.status, (await response.json()).code]).toEqual([504, "deadline_exceeded"]);
   late.resolve(new Response(new ReadableStream({ cancel: cancelled.resolve })));
   expect((await cancelled).code).toBe(Code.DeadlineExceeded);
@@ -141,8 +142,14 @@ describe("a streamed body", () => {
   });
 
   test("fails at the deadline, and does not look complete", async () => {
-    const { send } = endless({ maxTimeoutMs: 500 });
-    await expect((await send()).text()).rejects.toMatchObject({ code: Code.DeadlineExceeded });
+    const { send, entered } = endless({ maxTimeoutMs: 5000 });
+    const clock = manualClock();
+    const response = send();
+    await entered;
+    await clock.advance(5);
+    const error = failure((await response).text());
+    await clock.advance(4995);
+    expect(await error).toMatchObject({ code: Code.DeadlineExceeded });
   });
 
   test("is not waited for after HEAD", async () => {
@@ -162,31 +169,29 @@ test("under Hono, routes and their streams have the context", async () => {
   expect(await (await serving(app.fetch).send()).text()).toBe("id id");
 });
 
-test("the manual's recipe gives Fastify's plain routes a context, and a 504", async () => {
-  const { app } = await importBlock("docs/stacks.md", "fastify-app.ts");
-  app.post("/id", async (request) => `${getRequestId()} ${getRequestId(contextOf(request))}`);
-  app.get("/ignores", forever);
-  app.get("/waits", () => sleep(current(), Infinity));
-  app.get("/callee", () => Promise.reject(new ConnectError("late", Code.DeadlineExceeded)));
-  app.get("/crash", () => Promise.reject(new Error("crash")));
-  const url = await listen((await app.ready()).server);
+describe("the manual's recipe for Fastify's plain routes", () => {
   const headers = { "x-request-id": "id", "content-type": "application/json" };
-  expect(await (await fetch(`${url}/id`, { method: "POST", headers, body: "{}" })).text()).toBe(
-    "id id",
-  );
-  for (const [path, status, timeout] of [
-    ["ignores", 504, "50m"],
-    ["waits", 504, "50m"],
-    ["callee", 504, "9S"],
-    ["crash", 500, "9S"],
-  ]) {
-    const response = await fetch(`${url}/${path}`, {
-      headers: { "x-request-id": "id", "grpc-timeout": timeout },
-    });
-    expect([path, response.status, response.headers.get("x-request-id")]).toEqual([
-      path,
-      status,
-      "id",
-    ]);
+
+  async function posting(route) {
+    const { app } = await importBlock("docs/stacks.md", "fastify-app.ts");
+    const url = await listen((await app.post("/", route).ready()).server);
+    return () => fetch(url, { method: "POST", headers, body: "{}" });
   }
+
+  test("gives them a context", async () => {
+    const send = await posting(async (req) => `${getRequestId()} ${getRequestId(contextOf(req))}`);
+    expect(await (await send()).text()).toBe("id id");
+  });
+
+  test.each([
+    ["ignores its context", 504, forever],
+    ["waits for it", 504, () => sleep(current(), Infinity)],
+    ["has a late callee", 504, () => Promise.reject(new ConnectError("", Code.DeadlineExceeded))],
+    ["crashes", 500, () => Promise.reject(new Error("crash"))],
+  ])("answers for one that %s with %d", async (how, status, route) => {
+    const entered = deferred();
+    const send = await posting(() => entered.resolve() ?? route());
+    const response = await (/^(ignores|waits)/.test(how) ? expiring(send, entered) : send());
+    expect([response.status, response.headers.get("x-request-id")]).toEqual([status, "id"]);
+  });
 });

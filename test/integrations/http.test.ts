@@ -25,6 +25,7 @@ import { contextMiddleware } from "connectrpc-context/node";
 import express from "express";
 import { describe, expect, test, vi } from "vitest";
 import { deferred, failure } from "../support/calls.js";
+import { expiring, manualClock } from "../support/clock.js";
 import { captureLog, TRACE_ID, TRACEPARENT, UUID } from "../support/observe.js";
 import { listen } from "../support/servers.js";
 
@@ -100,10 +101,16 @@ describe.each(Object.entries(SERVERS))("contextMiddleware on %s", (_, mount) => 
   });
 
   test("leaves the answer to a route that is running at the deadline", async () => {
-    const route = (_, res) => current().done.then(() => res.writeHead(504).end("mine"));
+    const entered = deferred();
+    const route = (_, res) =>
+      entered.resolve() ?? current().done.then(() => res.writeHead(504).end("mine"));
     const { url, lines } = await routing(route, {}, mount);
-    expect(await (await fetch(url, { headers: { "grpc-timeout": "30m" } })).text()).toBe("mine");
-    expect(lines).toMatchObject([{ code: "deadline_exceeded", timeoutMs: 30 }]);
+    const response = await expiring(
+      () => fetch(url, { headers: { "grpc-timeout": "5S" } }),
+      entered,
+    );
+    expect(await response.text()).toBe("mine");
+    expect(lines).toMatchObject([{ code: "deadline_exceeded", timeoutMs: 5000 }]);
   });
 
   test.each([
@@ -148,27 +155,33 @@ test.each([
 ])(
   "contextMiddleware answers for a node:http route that fails (%#)",
   async (route, status, message) => {
-    const response = await fetch((await routing(route, { maxTimeoutMs: 100 })).url);
+    const entered = deferred();
+    const { url } = await routing(() => entered.resolve() ?? route(), { maxTimeoutMs: 5000 });
+    const response = await expiring(() => fetch(url), entered);
     expect([response.status, (await response.json()).message]).toEqual([status, message]);
   },
 );
 
 describe("contextFetch", () => {
   async function stalling() {
-    const closed = deferred();
+    const [arrived, closed] = [deferred(), deferred()];
     const server = http.createServer((req, res) => {
+      arrived.resolve();
       res.on("close", closed.resolve);
       if (req.url === "/body") res.write("part");
     });
-    return { closed, url: await listen(server) };
+    return { arrived, closed, url: await listen(server) };
   }
 
   test.each(["/head", "/body"])("stops a stalled %s with the context's error", async (path) => {
-    const { url, closed } = await stalling();
-    const ctx = withTimeout(background(), 100);
-    expect(
-      await failure(run(ctx, () => contextFetch()(url + path)).then((response) => response.text())),
-    ).toBe(ctx.err);
+    const { url, arrived, closed } = await stalling();
+    const clock = manualClock();
+    const ctx = withTimeout(background(), 5000);
+    const response = run(ctx, () => contextFetch()(url + path));
+    const error = failure(response.then((one) => one.text()));
+    await (path === "/head" ? arrived : response);
+    await clock.advance(5000);
+    expect(await error).toBe(ctx.err);
     await closed;
   });
 
@@ -220,6 +233,7 @@ describe("contextFetch", () => {
   test("sends nothing when the context is done, and passes a network error on as it is", async () => {
     const error = new TypeError("fetch failed");
     const inner = vi.fn().mockRejectedValue(error);
+    manualClock();
     const ctx = withTimeout(background(), 0);
     expect(await failure(run(ctx, () => contextFetch(inner)("http://127.0.0.1/")))).toBe(ctx.err);
     expect(
@@ -263,11 +277,12 @@ describe("injectHeaders and extractHeaders", () => {
 
   test("take the options of the interceptors", () => {
     const [bare, full] = [{}, {}];
+    manualClock();
     injectHeaders(sender(), bare, { sendIds: false, reserveMs: 9000 });
     injectHeaders(sender(), full);
     expect(bare).toEqual({
-      "grpc-timeout": expect.stringMatching(/^\d{3}m$/),
-      "connect-timeout-ms": expect.any(String),
+      "grpc-timeout": "1000m",
+      "connect-timeout-ms": "1000",
     });
     using ctx = extractHeaders(background(), full, { trust: false, maxTimeoutMs: 500 });
     expect([getRequestId(ctx), getBaggage(ctx).size, ctx.remainingMs() <= 500]).toEqual([

@@ -22,7 +22,8 @@ import { describe, expect, test } from "vitest";
 import { deferred, failure, forever } from "../support/calls.js";
 import { BUSY, isCancel, isReady, SLEEP, usePostgres } from "../support/pg-suite.js";
 
-const { server, admin, column, notes, busy, running, expectStopped, open, proxy } = usePostgres();
+const { server, admin, column, notes, busy, running, held, expectStopped, open, proxy } =
+  usePostgres();
 
 describe("query", () => {
   test("keeps values as text, and passes errors on", async () => {
@@ -50,11 +51,11 @@ describe("query", () => {
 
   test("gives up while it waits for a connection, and then never runs", async () => {
     const { pool, add, db } = open();
-    const held = await pool.connect();
+    const taken = await pool.connect();
     const ctx = withTimeout(background(), 20);
     expect(await failure(add("late", ctx))).toBe(ctx.err);
     expect(await failure(db.transaction(() => add("late"), ctx))).toBe(ctx.err);
-    held.release();
+    taken.release();
     await add("next");
     expect(await notes()).toEqual(["next"]);
   });
@@ -75,12 +76,15 @@ describe("query", () => {
     const deliver = deferred();
     const { db } = open(await proxy((bytes) => (isCancel(bytes) ? deliver : undefined)));
     const ctx = withCancel(background());
-    const first = failure(db.query("SELECT pg_sleep(0.2)", [], ctx));
-    await running("SELECT pg_sleep(0.2)");
+    const [one, two] = [await held(1), await held(2, "pg_sleep(0.3)")];
+    const first = failure(db.query(one.sql, [], ctx));
+    await running(one.sql);
     ctx.cancel();
-    const later = db.query("SELECT pg_sleep(0.3)");
-    await running("SELECT pg_sleep(0.3)");
+    await one.release();
+    const later = db.query(two.sql);
+    await running(two.sql);
     deliver.resolve();
+    await two.release();
     expect([await first, (await later).rowCount]).toEqual([ctx.err, 1]);
   });
 
@@ -88,7 +92,8 @@ describe("query", () => {
     const { db } = open({ max: 2 });
     const outcomes = new Set();
     const race = async (i) => {
-      const ctx = withTimeout(background(), 1 + (i % 12));
+      // The first is sure to win, however slow the machine is.
+      const ctx = withTimeout(background(), i === 0 ? Infinity : 1 + (i % 12));
       outcomes.add(
         await db.query("SELECT pg_sleep(0.003)", [], ctx).then(
           () => "won",
@@ -139,7 +144,10 @@ describe("transaction", () => {
     ["a nested transaction was not awaited", (db) => void db.transaction(forever)],
     [
       "a statement was cancelled",
-      (db) => db.query(SLEEP, [], withTimeout(current(), 50)).catch(() => {}),
+      (db) => {
+        const ctx = withCancel(current());
+        return Promise.all([failure(db.query(SLEEP, [], ctx)), running().then(ctx.cancel)]);
+      },
     ],
   ])("does not pass for committed when %s", async (why, step) => {
     const { db, add } = open();
@@ -230,8 +238,9 @@ describe("transaction", () => {
         how === "killed" ? column(`SELECT pg_terminate_backend(pid, 5000) ${BUSY}`) : cut();
       const body = async () => {
         await add("lost");
-        const sql = "SELECT pg_sleep(0.5)";
-        await (inStatement ? Promise.all([db.query(sql), running(sql).then(die)]) : die());
+        const { sql, release } = await held(1);
+        const dying = (inStatement ? running(sql).then(die) : Promise.resolve(die())).then(release);
+        await Promise.all([inStatement && db.query(sql), dying]);
       };
       await expect(db.transaction(body)).rejects.toThrow(/terminat|lost|ECONNRESET|EPIPE/i);
       await add("next");

@@ -23,6 +23,7 @@ import {
   KINDS,
   timeoutHeader,
 } from "../support/calls.js";
+import { expiring, until } from "../support/clock.js";
 import { captureLog } from "../support/observe.js";
 import { hop } from "../support/servers.js";
 
@@ -63,9 +64,15 @@ describe.each(KINDS)("%s", (kind) => {
       everyKind((_, text) => started.push(text) && gate),
       options,
     );
-    expect(await codeOf(call(plain, kind, timeoutHeader("grpc", 50), "stuck"))).toBe(
-      "DeadlineExceeded",
-    );
+    const first = () => call(plain, kind, timeoutHeader("grpc", 5000), "stuck");
+    expect(
+      await codeOf(
+        expiring(
+          first,
+          until(() => started.length),
+        ),
+      ),
+    ).toBe("DeadlineExceeded");
     const caller = new AbortController();
     const cancelled = codeOf(call(plain, kind, { signal: caller.signal }, "cancelled"));
     await count(2);
@@ -89,14 +96,18 @@ describe.each(KINDS)("%s", (kind) => {
 
 test("a handler keeps its slot under a later continueWith that has ended", async () => {
   const [gate, started] = [deferred(), []];
-  const limit = (next) => (req) => continueWith(withTimeout(current(), 10), next, req);
+  const limit = (next) => (req) => continueWith(withTimeout(current(), 5000), next, req);
   const admission = createAdmissionInterceptor({ maxConcurrency: 1, maxQueue: 0 });
   const interceptors = [createServerInterceptor(), admission, limit];
   const { plain } = await hop(
     everyKind(() => started.push(1) && gate),
     { interceptors },
   );
-  const codes = [await codeOf(plain.unary({})), await codeOf(plain.unary({}))];
+  const first = expiring(
+    () => plain.unary({}),
+    until(() => started.length),
+  );
+  const codes = [await codeOf(first), await codeOf(plain.unary({}))];
   gate.resolve();
   expect([...codes, await codeOf(plain.unary({}))]).toEqual([
     "DeadlineExceeded",

@@ -28,7 +28,8 @@ import {
 } from "connectrpc-context/grpc-js";
 import { openTelemetry } from "connectrpc-context/otel";
 import { describe, expect, test, vi } from "vitest";
-import { call, codeOf, deferred, everyKind, failure, forever, KINDS } from "../support/calls.js";
+import { call, codeOf, deferred, everyKind, failure, KINDS, stuck } from "../support/calls.js";
+import { expiring } from "../support/clock.js";
 import { callGrpc, dialGrpc, everyGrpcKind, serveGrpc } from "../support/grpc-js.js";
 import { captureLog, TRACE_ID, UUID } from "../support/observe.js";
 import { registerSdk } from "../support/otel.js";
@@ -69,8 +70,8 @@ describe.each(PAIRS)("%s calls %s, %s", (from, to, kind) => {
   }
 
   async function hanging(options) {
-    const entered = deferred();
-    return { entered, ...(await pair(() => entered.resolve(current()) ?? forever(), options)) };
+    const { work, entered } = stuck();
+    return { entered, ...(await pair(work, options)) };
   }
 
   test("the deadline, IDs, baggage and values cross, and last past an await", async () => {
@@ -139,16 +140,18 @@ describe.each(PAIRS)("%s calls %s, %s", (from, to, kind) => {
   });
 
   test("the server's limit ends a handler that ignores it", async () => {
-    const maxTimeoutMs = (method) => (method.localName === kind ? 20 : undefined);
-    const { send, codes } = await hanging({ server: { maxTimeoutMs } });
-    expect(await codeOf(send({ timeoutMs: 60_000 }))).toBe("DeadlineExceeded");
+    const maxTimeoutMs = (method) => (method.localName === kind ? 5000 : undefined);
+    const { send, entered, codes } = await hanging({ server: { maxTimeoutMs } });
+    expect(await codeOf(expiring(() => send({ timeoutMs: 60_000 }), entered))).toBe(
+      "DeadlineExceeded",
+    );
     expect(await codes()).toEqual(["deadline_exceeded", "deadline_exceeded"]);
   });
 
   test("the client's default timeout ends a call", async () => {
-    const { send, sent } = await hanging({ client: { defaultTimeoutMs: 20 } });
-    expect(await codeOf(send())).toBe("DeadlineExceeded");
-    expect(await sent).toMatchObject({ code: "deadline_exceeded", timeoutMs: 20 });
+    const { send, entered, sent } = await hanging({ client: { defaultTimeoutMs: 5000 } });
+    expect(await codeOf(expiring(send, entered))).toBe("DeadlineExceeded");
+    expect(await sent).toMatchObject({ code: "deadline_exceeded", timeoutMs: 5000 });
   });
 
   test("no handler runs for an ended context, or with too little time", async () => {
@@ -200,8 +203,11 @@ describe.each(PAIRS)("%s calls %s, %s", (from, to, kind) => {
   });
 
   test("the deadline trail goes through", async () => {
-    const url = await STACKS[from].serve(forever, { explainDeadlines: true, maxTimeoutMs: 20 });
-    const error = await failure(passingOn(url, { explainDeadlines: true }));
+    const { work, entered } = stuck();
+    const url = await STACKS[from].serve(work, { explainDeadlines: true, maxTimeoutMs: 5000 });
+    const error = await failure(
+      expiring(() => passingOn(url, { explainDeadlines: true }), entered),
+    );
     expect(getDeadlineTrail(error)).toHaveLength(2);
   });
 });

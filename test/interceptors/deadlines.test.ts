@@ -6,7 +6,6 @@ import {
   background,
   callOptions,
   createClientInterceptor,
-  createServerInterceptor,
   current,
   getDeadlineTrail,
   run,
@@ -19,17 +18,19 @@ import { recordArrival } from "connectrpc-context/node";
 import fc from "fast-check";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
 import {
-  busyUntil,
   call,
   codeOf,
   deferred,
   everyKind,
   failure,
   forever,
+  KINDS,
   MATRIX,
+  stuck,
   timeoutHeader,
   WIRES,
 } from "../support/calls.js";
+import { manualClock } from "../support/clock.js";
 import { dial, hop, listen, serve } from "../support/servers.js";
 
 const echoTimeout = everyKind(({ requestHeader: header }) =>
@@ -74,9 +75,14 @@ describe.each(MATRIX)("the client's $kind on $wire", ({ wire, kind }) => {
   });
 
   test("gives up at the deadline on a server that does not", async () => {
-    const { client } = await hop(everyKind(forever), { wire, interceptors: [] });
-    const ctx = withTimeout(background(), 20);
-    expect(await failure(call(client, kind, callOptions(ctx)))).toBe(ctx.err);
+    const { work, entered } = stuck();
+    const { client } = await hop(everyKind(work), { wire, interceptors: [] });
+    const clock = manualClock();
+    const ctx = withTimeout(background(), 5000);
+    const error = failure(call(client, kind, callOptions(ctx)));
+    await entered;
+    await clock.advance(5000);
+    expect(await error).toBe(ctx.err);
   });
 
   test("passes a cancellation through two hops", async () => {
@@ -173,13 +179,17 @@ test.each([
 });
 
 test("with a reserve, the caller hears the callee's own answer and has time left", async () => {
-  const { client } = await hop(everyKind(forever), {
+  const { work, entered } = stuck();
+  const { client } = await hop(everyKind(work), {
     server: { explainDeadlines: true },
     client: { reserveMs: 400 },
   });
-  const ctx = withTimeout(background(), 450);
-  const error = await failure(client.unary({}, callOptions(ctx)));
-  expect([getDeadlineTrail(error).length, ctx.err]).toEqual([1, undefined]);
+  const clock = manualClock();
+  const ctx = withTimeout(background(), 5000);
+  const error = failure(client.unary({}, callOptions(ctx)));
+  await entered;
+  await clock.advance(4600);
+  expect([getDeadlineTrail(await error).length, ctx.err]).toEqual([1, undefined]);
 });
 
 test("with a reserve, the caller waits for half of it and no more", async () => {
@@ -218,27 +228,32 @@ test.each(WIRES)(
   },
 );
 
-test("when the Node client's timer fires first, the handler's signal never says Internal", async () => {
-  const reasons = [];
-  const work = ({ signal }) =>
-    once(signal, "abort").then(() => void reasons.push(Code[signal.reason.code]));
-  const { plain } = await hop(everyKind(work));
-  for (let i = 0; i < 20; i++) await codeOf(plain.unary({}, { timeoutMs: 25 }));
-  // A hiccup of the machine can delay one call past the window in which the timers race.
-  expect(reasons.filter((reason) => reason === "DeadlineExceeded").length).toBeGreaterThan(14);
-  expect(reasons).not.toContain("Internal");
+test("when the Node client's timer fires first, the handler's signal says DeadlineExceeded", async () => {
+  const entered = deferred();
+  const { clientWith } = await hop(everyKind(({ signal }) => entered.resolve(signal) ?? forever()));
+  // As if the call had taken 5 ms to arrive.
+  const late = (next) => (req) => req.header.set("grpc-timeout", "9005m") ?? next(req);
+  const clock = manualClock();
+  const code = codeOf(clientWith(late).unary({}, { timeoutMs: 9000 }));
+  const signal = await entered;
+  await Promise.all([once(signal, "abort"), clock.advance(9000)]);
+  expect([await code, signal.reason.code]).toEqual(["DeadlineExceeded", Code.DeadlineExceeded]);
 });
 
-test("a reset from a server whose timer fired first is DeadlineExceeded to the client", async () => {
-  const server = http2.createServer().on("stream", (stream) => {
-    performance.now.mockReturnValue(1024 + 8995);
-    stream.close(http2.constants.NGHTTP2_CANCEL);
-  });
-  const client = dial(await listen(server), [createClientInterceptor()]);
-  freezeClock();
-  expect(await codeOf(client.unary({}, { timeoutMs: 9000 }))).toBe("DeadlineExceeded");
-  expect(await codeOf(client.unary({}, { timeoutMs: 9000 }))).toBe("Unavailable");
-});
+// In Connect's conformance suite, this race fails Connect alone now and then.
+test.each(KINDS)(
+  "%s: a reset from a server whose timer fired first is DeadlineExceeded to the client",
+  async (kind) => {
+    const server = http2.createServer().on("stream", (stream) => {
+      performance.now.mockReturnValue(1024 + 8995);
+      stream.close(http2.constants.NGHTTP2_CANCEL);
+    });
+    const client = dial(await listen(server), [createClientInterceptor()]);
+    freezeClock();
+    expect(await codeOf(call(client, kind, { timeoutMs: 9000 }))).toBe("DeadlineExceeded");
+    expect(await codeOf(call(client, kind, { timeoutMs: 9000 }))).toBe("Unavailable");
+  },
+);
 
 test("AbortSignal.timeout is Canceled as a call option, and DeadlineExceeded through withSignal", async () => {
   const { client } = await hop(everyKind(forever));
@@ -300,16 +315,19 @@ describe("recordArrival", () => {
   });
 
   test("without it, a slow body still does not put off the end", async () => {
-    const [arrived, record] = [deferred(), deferred()];
-    const url = await serve(everyKind(forever), {
+    const [arrived, record, { work, entered }] = [deferred(), deferred(), stuck()];
+    const url = await serve(everyKind(work), {
       wire: "connect/1.1",
       contextValues: () => arrived.resolve(),
       server: { onCallEnd: record.resolve },
     });
-    freezeClock();
-    const request = post(url, "60");
+    const clock = manualClock();
+    const request = post(url, "9000");
     await arrived;
+    await clock.advance(400);
     request.end("{}");
+    await entered;
+    await clock.advance(8600);
     expect((await record).code).toBe("deadline_exceeded");
   });
 
@@ -336,10 +354,10 @@ describe("recordArrival", () => {
 });
 
 test("a handler that blocks past the deadline of base is Unavailable", async () => {
-  const base = withTimeout(background(), 50);
-  const { plain } = await hop(
-    everyKind(() => busyUntil(() => base.err)),
-    { interceptors: [createServerInterceptor({ base })] },
-  );
-  expect(await codeOf(plain.unary({}))).toBe("Unavailable");
+  const clock = manualClock();
+  const work = vi.fn(() => clock.block(5000));
+  const { plain } = await hop(everyKind(work), {
+    server: { base: withTimeout(background(), 5000) },
+  });
+  expect([await codeOf(plain.unary({})), work.mock.calls.length]).toEqual(["Unavailable", 1]);
 });

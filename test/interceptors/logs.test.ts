@@ -1,7 +1,6 @@
 import { Code, ConnectError } from "@connectrpc/connect";
 import {
   background,
-  callOptions,
   createServerInterceptor,
   current,
   getLogger,
@@ -18,6 +17,7 @@ import * as keys from "connectrpc-context/keys";
 import { recordArrival } from "connectrpc-context/node";
 import { expect, test } from "vitest";
 import { call, codeOf, deferred, everyKind, forever, KINDS } from "../support/calls.js";
+import { expiring } from "../support/clock.js";
 import { captureLog, TRACE_ID, TRACEPARENT } from "../support/observe.js";
 import { hop } from "../support/servers.js";
 
@@ -92,7 +92,7 @@ test.each(KINDS)("%s: getLogger writes the IDs once on every line, at any depth"
   const { logger, lines, raw } = captureLog();
   async function work() {
     getLogger().info("top");
-    using child = withTimeout(withLogger(current(), getLogger().child({ step: 2 })), 1000);
+    using child = withTimeout(withLogger(current(), getLogger().child({ step: 2 })), 60_000);
     await run(child, () => sleep(child, 1).then(() => getLogger().warn("deep")));
   }
   const { plain } = await hop(everyKind(work), { server: { logger } });
@@ -144,10 +144,10 @@ test("getLogger is silent with no logger, and finds the one on base", async () =
 
 test("a handler that stops because its context ended gets no second line", async () => {
   const { logger, lines } = captureLog();
-  const stopped = deferred();
-  const work = () => sleep(current(), 9000).finally(stopped.resolve);
-  const { client } = await hop(everyKind(work), { server: { logger, maxTimeoutMs: 20 } });
-  await Promise.all([codeOf(client.unary({}, callOptions(background()))), stopped]);
+  const [entered, stopped] = [deferred(), deferred()];
+  const work = () => entered.resolve() ?? sleep(current(), 9000).finally(stopped.resolve);
+  const { client } = await hop(everyKind(work), { server: { logger, maxTimeoutMs: 5000 } });
+  await Promise.all([codeOf(expiring(() => client.unary({}), entered)), stopped]);
   expect(lines).toMatchObject([{ level: "warn", code: "deadline_exceeded" }]);
 });
 

@@ -12,6 +12,7 @@ import {
 } from "connectrpc-context";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { call, codeOf, everyKind, failure, forever } from "../support/calls.js";
+import { expiring, until } from "../support/clock.js";
 import { hop } from "../support/servers.js";
 
 const down = (pushback) => () => {
@@ -137,10 +138,14 @@ describe.each(["before", "after", "without"])("retry %s the client interceptor",
   test("retries a slow attempt over a socket, but not a quick DeadlineExceeded", async () => {
     const quick = () => Promise.reject(new ConnectError("quick", Code.DeadlineExceeded));
     const { client, attempts } = await scripted([forever, quick], {
-      perAttemptTimeoutMs: 200,
+      perAttemptTimeoutMs: 4000,
       initialBackoffMs: 1,
     });
-    expect([(await failure(client.get({}))).rawMessage, attempts.length]).toEqual(["quick", 2]);
+    const answer = expiring(
+      () => client.get({}),
+      until(() => attempts.length),
+    );
+    expect([(await failure(answer)).rawMessage, attempts.length]).toEqual(["quick", 2]);
   });
 
   test.each(["context", "signal"])("ends a wait at once when its %s is cancelled", async (how) => {

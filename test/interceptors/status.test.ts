@@ -14,7 +14,6 @@ import {
 } from "connectrpc-context";
 import { describe, expect, test, vi } from "vitest";
 import {
-  busyUntil,
   call,
   codeOf,
   deferred,
@@ -24,6 +23,7 @@ import {
   MATRIX,
   timeoutHeader,
 } from "../support/calls.js";
+import { manualClock } from "../support/clock.js";
 import { captureLog, UUID } from "../support/observe.js";
 import { hop } from "../support/servers.js";
 
@@ -56,13 +56,13 @@ describe.each(MATRIX)("$kind on $wire", ({ wire, kind }) => {
       return getRequestId();
     });
     const ids = [];
+    manualClock();
     const note = (header) => ids.push(header.get("x-request-id"));
     const options = { onHeader: note, onTrailer: note };
     const id = await run(withTimeout(background(), 5000), () => call(client, kind, options));
     expect(id).toMatch(UUID);
     expect(ids).toEqual([id, null]);
-    expect(seen.left).toBeGreaterThan(3000);
-    expect(seen.left).toBeLessThan(5000);
+    expect(seen.left).toBe(5000);
     expect(contextOf(seen.hctx)).toBe(seen.ctx);
     expect([seen.err, seen.ctx.err.code, codes()]).toEqual([undefined, Code.Canceled, ["ok"]]);
   });
@@ -78,10 +78,14 @@ describe.each(MATRIX)("$kind on $wire", ({ wire, kind }) => {
       "throws when its context ends",
       () => current().done.then(() => Promise.reject(new ConnectError("", Code.NotFound))),
     ],
-    ["blocks past the deadline", () => busyUntil(() => current().remainingMs() === 0)],
-  ])("a handler that %s is DeadlineExceeded", async (_, work) => {
-    const { plain, codes } = await serving(work);
-    const error = await failure(call(plain, kind, timeoutHeader(wire, 25)));
+    ["blocks past the deadline", (_, clock) => clock.block(5000)],
+  ])("a handler that %s is DeadlineExceeded", async (how, work) => {
+    const [clock, entered] = [manualClock(), deferred()];
+    const { plain, codes } = await serving((hctx) => entered.resolve() ?? work(hctx, clock));
+    const failing = failure(call(plain, kind, timeoutHeader(wire, 5000)));
+    await entered;
+    if (!how.startsWith("blocks")) await clock.advance(5000);
+    const error = await failing;
     expect([error.code, codes()]).toEqual([Code.DeadlineExceeded, ["deadline_exceeded"]]);
     expect(error.metadata.get("x-request-id")).toMatch(UUID);
   });
@@ -89,6 +93,7 @@ describe.each(MATRIX)("$kind on $wire", ({ wire, kind }) => {
   test.each([0, 400])("with %d ms on arrival and 500 needed, no handler runs", async (ms) => {
     const work = vi.fn();
     const { plain } = await serving(work, { minTimeoutMs: ms && 500 });
+    manualClock();
     const error = await failure(call(plain, kind, timeoutHeader(wire, ms)));
     expect([error.code, work.mock.calls]).toEqual([Code.DeadlineExceeded, []]);
     expect(error.metadata.get("x-request-id")).toMatch(UUID);

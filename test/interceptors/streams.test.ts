@@ -1,3 +1,4 @@
+import { setImmediate } from "node:timers/promises";
 import { Code } from "@connectrpc/connect";
 import {
   background,
@@ -24,6 +25,7 @@ import {
   streamOf,
   timeoutHeader,
 } from "../support/calls.js";
+import { manualClock, until } from "../support/clock.js";
 import { hop } from "../support/servers.js";
 
 describe.each(MATRIX.filter(({ kind }) => kind === "serverStream" || kind === "bidi"))(
@@ -36,14 +38,21 @@ describe.each(MATRIX.filter(({ kind }) => kind === "serverStream" || kind === "b
     async function flooding(server) {
       const closed = deferred();
       const text = "x".repeat(1 << 18);
+      let [sent, seen] = [0, 0];
+      const hasStopped = () => {
+        const stopped = sent > 0 && sent === seen;
+        seen = sent;
+        return stopped;
+      };
       async function* flood() {
         try {
-          for (let sent = 0; sent < 1000; sent++) yield { text };
+          while (sent++ < 1000) yield { text };
         } finally {
           closed.resolve(Code[current().err?.code]);
         }
       }
-      return { closed, ...(await hop({ [kind]: flood }, { wire, server })) };
+      const parked = () => until(hasStopped);
+      return { closed, parked, ...(await hop({ [kind]: flood }, { wire, server })) };
     }
 
     test("are made under the context in every step and in finally", async () => {
@@ -66,7 +75,7 @@ describe.each(MATRIX.filter(({ kind }) => kind === "serverStream" || kind === "b
     });
 
     test("fail every read that is waiting when the context ends", async () => {
-      const reads = deferred();
+      const [reads, parked, clock] = [deferred(), deferred(), manualClock()];
       const ahead = (next) => async (req) => {
         const iterator = read((await next(req)).message);
         reads.resolve(await Promise.all([1, 2, 3].map(() => codeOf(iterator.next()))));
@@ -74,28 +83,35 @@ describe.each(MATRIX.filter(({ kind }) => kind === "serverStream" || kind === "b
       };
       async function* one() {
         yield {};
-        await forever();
+        await (parked.resolve() ?? forever());
       }
-      const interceptors = [ahead, createServerInterceptor({ maxTimeoutMs: 100 })];
+      const interceptors = [ahead, createServerInterceptor({ maxTimeoutMs: 5000 })];
       const { plain } = await hop({ [kind]: one }, { wire, interceptors });
-      await codeOf(collect(open(plain)));
+      await Promise.all([codeOf(collect(open(plain))), parked.then(() => clock.advance(5000))]);
       expect(await reads).toEqual(["OK", "DeadlineExceeded", "DeadlineExceeded"]);
     });
 
     test("end with the context's status when the handler returns quietly", async () => {
+      const [parked, clock] = [deferred(), manualClock()];
       async function* quiet() {
         yield {};
-        await current().done;
+        await (parked.resolve() ?? current().done);
       }
       const { plain } = await hop({ [kind]: quiet }, { wire });
-      const error = await failure(collect(open(plain, timeoutHeader(wire, 50))));
+      const failing = failure(collect(open(plain, timeoutHeader(wire, 5000))));
+      await parked;
+      await clock.advance(5000);
+      const error = await failing;
       expect(error.code).toBe(Code.DeadlineExceeded);
       expect(error.metadata.get("x-request-id")).not.toContain(",");
     });
 
     test("close a parked handler at the deadline, while the caller is not reading", async () => {
-      const { plain, closed } = await flooding({ maxTimeoutMs: 150 });
+      const { plain, closed, parked } = await flooding({ maxTimeoutMs: 5000 });
+      const clock = manualClock();
       const stream = open(plain);
+      await parked();
+      await clock.advance(5000);
       expect(await closed).toBe("DeadlineExceeded");
       expect(await codeOf(collect(stream))).toBe("DeadlineExceeded");
     });
@@ -167,9 +183,11 @@ describe.each(MATRIX.filter(({ kind }) => kind === "clientStream" || kind === "b
     }
 
     test("fail a waiting handler at the deadline", async () => {
-      const { plain, ended } = await reading({ maxTimeoutMs: 50 });
-      const caller = new AbortController();
+      const { plain, began, ended } = await reading({ maxTimeoutMs: 5000 });
+      const [caller, clock] = [new AbortController(), manualClock()];
       const code = codeOf(send(plain, stalling(), { signal: caller.signal }));
+      await began;
+      await clock.advance(5000);
       expect(await ended).toBe("DeadlineExceeded");
       caller.abort();
       await code;
@@ -185,21 +203,25 @@ describe.each(MATRIX.filter(({ kind }) => kind === "clientStream" || kind === "b
     });
 
     test("are made under the caller's context, and closed when it ends", async () => {
-      const { client } = await reading();
+      const { client, began } = await reading();
       const seen = new Set();
       const closed = deferred();
       async function* input() {
         try {
           for (;;) {
             seen.add(getRequestId());
-            yield await sleep(background(), 1).then(() => ({}));
+            yield await setImmediate({});
           }
         } finally {
           closed.resolve();
         }
       }
-      const ctx = withTimeout(withRequestId(background(), "id"), 60);
-      expect(await run(ctx, () => codeOf(send(client, input())))).toBe("DeadlineExceeded");
+      const clock = manualClock();
+      const ctx = withTimeout(withRequestId(background(), "id"), 5000);
+      const code = run(ctx, () => codeOf(send(client, input())));
+      await began;
+      await clock.advance(5000);
+      expect(await code).toBe("DeadlineExceeded");
       await closed;
       expect([...seen]).toEqual(["id"]);
     });

@@ -75,6 +75,13 @@ export function usePostgres(flags) {
 
   const running = (sql = SLEEP) => expect.poll(busy).toEqual([sql]);
 
+  /** A statement that runs until `release` is called, and then does `more`. */
+  async function held(key, more = "1") {
+    await admin.query("SELECT pg_advisory_lock($1)", [key]);
+    const release = () => admin.query("SELECT pg_advisory_unlock($1)", [key]);
+    return { sql: `SELECT pg_advisory_xact_lock(${key}), ${more}`, release };
+  }
+
   /** Cancels a running statement of `db`, and expects the server to stop it. */
   async function expectStopped(db) {
     const ctx = withCancel(background());
@@ -92,6 +99,7 @@ export function usePostgres(flags) {
     busy,
     notes: () => column("SELECT text FROM notes ORDER BY 1"),
     running,
+    held,
     expectStopped,
     open,
     proxy,

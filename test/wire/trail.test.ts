@@ -2,7 +2,8 @@ import { StringValueSchema } from "@bufbuild/protobuf/wkt";
 import { Code, ConnectError } from "@connectrpc/connect";
 import { background, callOptions, getDeadlineTrail, withTimeout } from "connectrpc-context";
 import { expect, test } from "vitest";
-import { call, everyKind, failure, forever, KINDS } from "../support/calls.js";
+import { call, everyKind, failure, KINDS, stuck } from "../support/calls.js";
+import { manualClock } from "../support/clock.js";
 import { hop } from "../support/servers.js";
 
 const server = { explainDeadlines: true };
@@ -11,24 +12,20 @@ const timedOut = () => Promise.reject(new ConnectError("slow", Code.DeadlineExce
 
 test.each(KINDS)("%s: the trail names each hop, outermost first, with its times", async (kind) => {
   const client = { reserveMs: 200 };
-  const last = await hop(everyKind(forever), { server, client });
+  const [{ work, entered }, clock] = [stuck(), manualClock()];
+  const last = await hop(everyKind(work), { server, client });
   const first = await hop(
-    everyKind(() => last.client.put({})),
+    everyKind(() => clock.advance(100).then(() => last.client.put({}))),
     { wire: "connect/2", server, client },
   );
-  const ctx = withTimeout(background(), 550);
-  const [outer, inner, ...rest] = getDeadlineTrail(
-    await failure(call(first.client, kind, callOptions(ctx))),
-  );
-  expect([outer.method.toLowerCase(), inner.method, rest]).toEqual([
-    `probe.v1.probeservice/${kind.toLowerCase()}`,
-    "probe.v1.ProbeService/Put",
-    [],
+  const error = failure(call(first.client, kind, callOptions(withTimeout(background(), 5000))));
+  await entered;
+  await clock.advance(4500);
+  const method = expect.stringMatching(new RegExp(`^probe.v1.ProbeService/${kind}$`, "i"));
+  expect(getDeadlineTrail(await error)).toEqual([
+    { method, timeoutMs: 4800, durationMs: 4600 },
+    { method: "probe.v1.ProbeService/Put", timeoutMs: 4500, durationMs: 4500 },
   ]);
-  expect(outer.timeoutMs).toBeLessThan(350);
-  expect(inner.timeoutMs).toBeLessThan(outer.timeoutMs - 200);
-  expect(inner.durationMs).toBeGreaterThan(inner.timeoutMs / 2);
-  expect(outer.durationMs).toBeGreaterThan(inner.durationMs);
 });
 
 test.each([{}, { ...server, trust: false }])(
