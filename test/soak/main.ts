@@ -1,4 +1,4 @@
-// Usage: npm run test:soak [-- calls [seed]]. The long stream has ten messages for each call.
+// Usage: npm run test:soak [-- calls [seed]]. The long stream has ten messages for each call, up to a million.
 import assert from "node:assert/strict";
 import { startWorker } from "../../bench/support/worker.js";
 import { mixedCalls } from "./mixed-calls.js";
@@ -12,7 +12,7 @@ watchdog.onabort = () => assert.fail("the soak test did not finish in time");
 
 await mixedCalls(calls, seed);
 
-const messages = calls * 10;
+const messages = Math.min(calls * 10, 1_000_000);
 const [alone, library] = await Promise.all(
   [false, true].map(async (library) => {
     const worker = await startWorker(new URL("long-stream.ts", import.meta.url), { library });

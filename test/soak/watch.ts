@@ -1,5 +1,6 @@
 // Counts what a process of the soak test must not leave behind.
 import { setImmediate } from "node:timers/promises";
+import { Code } from "@connectrpc/connect";
 import { NodeTracerProvider } from "@opentelemetry/sdk-trace-node";
 
 export const faults = [];
@@ -30,6 +31,12 @@ const counter = {
   onEnd() {},
 };
 new NodeTracerProvider({ spanProcessors: [counter] }).register();
+
+/** Only a caller whose own context was cancelled may hear Canceled. */
+export function checkCanceled(who, error, ctx) {
+  if (error?.code !== Code.Canceled || ctx.err?.code === Code.Canceled) return;
+  faults.push(`${who} heard "${error.message}", and nobody cancelled`);
+}
 
 let contexts = 0;
 const registry = new FinalizationRegistry(() => contexts--);

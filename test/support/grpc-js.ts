@@ -1,30 +1,9 @@
 import { once } from "node:events";
 import { promisify } from "node:util";
-import { create, fromBinary, toBinary } from "@bufbuild/protobuf";
-import { StringValueSchema } from "@bufbuild/protobuf/wkt";
 import grpc from "@grpc/grpc-js";
 import { onTestFinished } from "vitest";
 import { KINDS } from "./calls.js";
-
-// On the wire, each message of the probe service is a StringValue.
-const encode = ({ text }) =>
-  Buffer.from(toBinary(StringValueSchema, create(StringValueSchema, { value: text })));
-const decode = (bytes) => ({ text: fromBinary(StringValueSchema, bytes).value });
-
-export const PROBE = Object.fromEntries(
-  KINDS.map((kind) => [
-    kind,
-    {
-      path: `/probe.v1.ProbeService/${kind[0].toUpperCase()}${kind.slice(1)}`,
-      requestStream: kind === "clientStream" || kind === "bidi",
-      responseStream: kind === "serverStream" || kind === "bidi",
-      requestSerialize: encode,
-      requestDeserialize: decode,
-      responseSerialize: encode,
-      responseDeserialize: decode,
-    },
-  ]),
-);
+import { PROBE } from "./grpc-js-probe.js";
 
 /** grpc-js handlers that all answer with what `work(call, text)` returns, in the usual style. */
 export function everyGrpcKind(work) {
