@@ -25,32 +25,35 @@ testPeer({
     }
     onTestFinished(() => server.forceShutdown());
     const bind = promisify(server.bindAsync.bind(server));
-    return `http://127.0.0.1:${await bind("127.0.0.1:0", grpc.ServerCredentials.createInsecure())}`;
+    const port = await bind("127.0.0.1:0", grpc.ServerCredentials.createInsecure());
+    return { url: `http://127.0.0.1:${port}` };
   },
 
-  call({ url, method, text, timeoutMs, headers }) {
-    const client = new grpc.Client(new URL(url).host, grpc.credentials.createInsecure(), {
-      "grpc.enable_http_proxy": 0,
-    });
-    onTestFinished(() => client.close());
-    const metadata = grpc.Metadata.fromHttp2Headers(headers);
-    const call = client.makeServerStreamRequest(
-      `/probe.v1.ProbeService/${method}`,
-      encode,
-      decode,
-      text,
-      metadata,
-      { deadline: Date.now() + timeoutMs },
-    );
-    const [texts, requestIds] = [[], []];
-    call.on("error", () => {}).on("data", (text) => texts.push(text));
-    call.on("metadata", (header) => requestIds.push(...header.get("x-request-id")));
-    const result = new Promise((resolve) => {
-      call.on("status", ({ code, details, metadata }) => {
-        requestIds.push(...metadata.get("x-request-id"));
-        resolve({ code, message: code ? details : texts[0], requestIds });
-      });
-    });
-    return { cancel: () => call.cancel(), result };
-  },
+  caller: () => ({ call }),
 });
+
+function call({ url, method, text, timeoutMs, headers }) {
+  const client = new grpc.Client(new URL(url).host, grpc.credentials.createInsecure(), {
+    "grpc.enable_http_proxy": 0,
+  });
+  onTestFinished(() => client.close());
+  const metadata = grpc.Metadata.fromHttp2Headers(headers);
+  const call = client.makeServerStreamRequest(
+    `/probe.v1.ProbeService/${method}`,
+    encode,
+    decode,
+    text,
+    metadata,
+    { deadline: Date.now() + timeoutMs },
+  );
+  const [texts, requestIds] = [[], []];
+  call.on("error", () => {}).on("data", (text) => texts.push(text));
+  call.on("metadata", (header) => requestIds.push(...header.get("x-request-id")));
+  const result = new Promise((resolve) => {
+    call.on("status", ({ code, details, metadata }) => {
+      requestIds.push(...metadata.get("x-request-id"));
+      resolve({ code, message: code ? details : texts[0], requestIds });
+    });
+  });
+  return { cancel: () => call.cancel(), result };
+}

@@ -9,12 +9,14 @@ import {
   callOptions,
   createClientInterceptor,
   current,
+  withCancel,
   withTimeout,
 } from "connectrpc-context";
-import { onTestFinished, vi } from "vitest";
+import { onTestFinished } from "vitest";
 import { call, everyKind } from "../support/calls.js";
+import { until } from "../support/clock.js";
 import { freePort } from "../support/free-port.js";
-import { testPeer } from "../support/peer-suite.js";
+import { kindOf, testPeer } from "../support/peer-suite.js";
 import { dial, serve } from "../support/servers.js";
 
 /** Starts nginx with `grpc_pass` to `url`, and gives its own URL. */
@@ -39,7 +41,7 @@ async function behindNginx(url) {
     rmSync(folder, { recursive: true });
   });
   // nginx writes the file once it listens.
-  await vi.waitUntil(() => existsSync(join(folder, "pid")), { timeout: 10_000, interval: 5 });
+  await until(() => existsSync(join(folder, "pid")));
   return `http://127.0.0.1:${port}`;
 }
 
@@ -52,25 +54,32 @@ testPeer({
       if (text === "hang") report(await current().done.then(() => "ended"));
       return text;
     }
-    return behindNginx(await serve(everyKind(work)));
+    return { url: await behindNginx(await serve(everyKind(work))) };
   },
 
-  async call({ url, method, text, timeoutMs, headers }) {
-    const client = dial(await behindNginx(url), [createClientInterceptor()]);
-    const ctx = withTimeout(background(), timeoutMs);
-    let header;
-    const onHeader = (received) => {
-      header = received;
-    };
-    const kind = method === "Unary" ? "unary" : "serverStream";
-    const result = call(client, kind, callOptions(ctx, { headers, onHeader }), text).then(
-      (message) => ({ code: 0, message, requestIds: [header.get("x-request-id")] }),
-      (error) => ({
-        code: error.code,
-        message: error.rawMessage,
-        requestIds: [error.metadata.get("x-request-id")],
-      }),
-    );
-    return { cancel: ctx.cancel, result };
-  },
+  caller: () => ({
+    call({ url, timeoutMs, ...order }) {
+      const cancelled = withCancel(background());
+      const result = behindNginx(url).then((proxy) =>
+        send(proxy, withTimeout(cancelled, timeoutMs), order),
+      );
+      return { cancel: cancelled.cancel, result };
+    },
+  }),
 });
+
+function send(url, ctx, { method, text, headers }) {
+  let header;
+  const onHeader = (received) => {
+    header = received;
+  };
+  const client = dial(url, [createClientInterceptor()]);
+  return call(client, kindOf(method), callOptions(ctx, { headers, onHeader }), text).then(
+    (message) => ({ code: 0, message, requestIds: [header.get("x-request-id")] }),
+    (error) => ({
+      code: error.code,
+      message: error.rawMessage,
+      requestIds: [error.metadata.get("x-request-id")],
+    }),
+  );
+}
