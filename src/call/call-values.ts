@@ -62,6 +62,12 @@ const NO_CONTEXT =
 /**
  * The context of a call, from a handler's second argument, an interceptor's request, a grpc-js
  * call, or a plain request, also as Fastify or Hono wrap it. It works where nothing is ambient.
+ *
+ * @example
+ * const timed: Interceptor = (next) => (req) => {
+ *   console.log(contextOf(req).remainingMs());
+ *   return next(req);
+ * };
  */
 export function contextOf(source: Source): Context {
   const { values, contextValues } = (source ?? {}) as Record<string, ContextValues | undefined>;
@@ -76,7 +82,13 @@ export function contextOf(source: Source): Context {
   throw new Error(NO_CONTEXT);
 }
 
-/** Options that make a call under `ctx`, whatever is ambient. It needs the client interceptor. */
+/**
+ * Options that make a call under `ctx`, whatever is ambient. It needs the client interceptor.
+ *
+ * @example
+ * using ctx = withTimeout(background(), 2000);
+ * await inventory.reserve({ item }, callOptions(ctx));
+ */
 export function callOptions(ctx: Context, options?: CallOptions): CallOptions {
   const values = options?.contextValues ?? createContextValues();
   const node = nodeOf(ctx);

@@ -45,7 +45,12 @@ export function withTraceId(parent: Context, id: string = randomHex(32)): Contex
   return withIdentity(nodeOf(parent, "parent"), "withTraceId", { trace });
 }
 
-/** A child whose calls carry `name` as W3C baggage, to every later hop. `value` is any text. */
+/**
+ * A child whose calls carry `name` as W3C baggage, to every later hop. `value` is any text.
+ *
+ * @example
+ * await run(withBaggage(current(), "tenant-id", "t1"), () => inventory.reserve({ item }));
+ */
 export function withBaggage(parent: Context, name: string, value: string): Context {
   const node = nodeOf(parent, "parent");
   check(isToken(name), "name", "an HTTP token, such as tenant-id");

@@ -21,7 +21,12 @@ export function followsAwait(): boolean {
   return ambient.isAsync;
 }
 
-/** The ambient context: that of the nearest `run` or handler, else `background()`. */
+/**
+ * The ambient context: that of the nearest `run` or handler, else `background()`.
+ *
+ * @example
+ * const leftMs = current().remainingMs() ?? Infinity;
+ */
 export function current(): Context {
   return ambientContext() ?? background();
 }
@@ -34,6 +39,10 @@ export function ambientContext(): Context | undefined {
 /**
  * Calls `fn` with `ctx` as the ambient context, for all that it awaits and schedules.
  * In a browser it covers only the synchronous part of `fn`. It does not cancel `ctx`.
+ *
+ * @example
+ * using ctx = withTimeout(current(), 50);
+ * await run(ctx, () => inventory.suggest({ item }));
  */
 export function run<T>(ctx: Context, fn: () => T): T {
   const { identity } = nodeOf(ctx);

@@ -27,12 +27,26 @@ export function todo(): Context {
   return TODO;
 }
 
-/** A child that ends with `parent` or on `cancel`. Cancel it, or the parent keeps it. */
+/**
+ * A child that ends with `parent` or on `cancel`. Cancel it, or the parent keeps it.
+ *
+ * @example
+ * using ctx = withCancel(current());
+ * for await (const { progress } of inventory.watchParcel({ item }, callOptions(ctx))) {
+ *   if (progress === "delivered") break;
+ * }
+ */
 export function withCancel(parent: Context): CancelContext {
   return cancelable(parent, "withCancel");
 }
 
-/** Like `withCancel`, and it ends after `ms`, unless the parent's deadline comes first. */
+/**
+ * Like `withCancel`, and it ends after `ms`, unless the parent's deadline comes first.
+ *
+ * @example
+ * using ctx = withTimeout(current(), 2000);
+ * await fetch(baseUrl, { signal: ctx.signal });
+ */
 export function withTimeout(parent: Context, ms: number, options?: DeadlineOptions): CancelContext {
   checkNumber(ms, "ms");
   return cancelable(parent, "withTimeout", ms, options?.cause);
@@ -48,7 +62,13 @@ export function withDeadline(
   return cancelable(parent, "withDeadline", +date - Date.now(), options?.cause, +date);
 }
 
-/** A child in which `key` has `value`. It needs no cancelling. */
+/**
+ * A child in which `key` has `value`. It needs no cancelling.
+ *
+ * @example
+ * const ctx = withValue(current(), kUserId, "u1");
+ * run(ctx, () => console.log(current().value(kUserId)));
+ */
 export function withValue<T>(parent: Context, key: ContextKey<T>, value: NoInfer<T>): Context {
   const node = nodeOf(parent, "parent");
   checkKey(key, "key");
@@ -60,6 +80,10 @@ export function withValue<T>(parent: Context, key: ContextKey<T>, value: NoInfer
 /**
  * A context with the values and IDs of `parent` that has no deadline and never ends. It keeps
  * nothing else of `parent`, so work that starts its own successor does not grow.
+ *
+ * @example
+ * using cleanUp = withTimeout(withoutCancel(current()), 1000);
+ * await sendReceipt(item, cleanUp.signal);
  */
 export function withoutCancel(parent: Context): Context {
   const node = nodeOf(parent, "parent");

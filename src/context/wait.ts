@@ -6,6 +6,9 @@ import { Lifetime } from "./lifetime.js";
 /**
  * Settles as `promise` does, or rejects with `ctx.err` if the context ends first.
  * The work behind the promise goes on, and its later rejection is ignored.
+ *
+ * @example
+ * await abortable(current(), publish({ item, headers: {} }));
  */
 export function abortable<T>(ctx: Context, promise: PromiseLike<T>): Promise<T> {
   const { lifetime } = nodeOf(ctx);
@@ -29,7 +32,12 @@ export function abortable<T>(ctx: Context, promise: PromiseLike<T>): Promise<T> 
   });
 }
 
-/** Resolves after `ms`, or rejects with `ctx.err` if the context ends first. */
+/**
+ * Resolves after `ms`, or rejects with `ctx.err` if the context ends first.
+ *
+ * @example
+ * await sleep(current(), 100);
+ */
 export function sleep(ctx: Context, ms: number): Promise<void> {
   const { lifetime } = nodeOf(ctx);
   checkNumber(ms, "ms");
@@ -44,6 +52,10 @@ export function sleep(ctx: Context, ms: number): Promise<void> {
 /**
  * Calls `fn` once, asynchronously, after `ctx` ends, under the context that is ambient now.
  * The returned function takes the order back, and says whether it was in time to do so.
+ *
+ * @example
+ * const stop = afterFunc(current(), () => console.log("the call ended first"));
+ * await publish({ item, headers: {} }).finally(stop);
  */
 export function afterFunc(ctx: Context, fn: () => void): () => boolean {
   const { lifetime } = nodeOf(ctx);

@@ -10,6 +10,9 @@ const followers = new WeakMap<AbortSignal, Set<Lifetime>>();
 /**
  * Like `withCancel`, and it ends when `signal` aborts, with the reason as its cause:
  * as DeadlineExceeded if the reason is a timeout, else as Canceled.
+ *
+ * @example
+ * using ctx = withSignal(current(), AbortSignal.timeout(500));
  */
 export function withSignal(parent: Context, signal: AbortSignal): CancelContext {
   check(typeof signal?.addEventListener === "function", "signal", "an AbortSignal");

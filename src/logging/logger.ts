@@ -38,7 +38,12 @@ const kLogger = shared("logger", () =>
 /** For each logger, its child for each set of IDs. */
 const children = new WeakMap<Logger, WeakMap<Identity, Logger>>();
 
-/** The context's logger, as a child that writes the IDs on each line. Silent if none is set. */
+/**
+ * The context's logger, as a child that writes the IDs on each line. Silent if none is set.
+ *
+ * @example
+ * getLogger().info({ item }, "reserved");
+ */
 export function getLogger(ctx: Context = current()): Logger {
   const { identity } = nodeOf(ctx);
   const logger = ctx.value(kLogger);

@@ -19,6 +19,12 @@ export interface AllOptions {
  * Runs the tasks under a child of `ctx`, which is ambient in them and ends when `all` settles.
  * The first failure cancels that child, with the error as its cause, and is thrown once the
  * running tasks have settled. No task starts after the child has ended.
+ *
+ * @example
+ * const [reservation, suggestion] = await all(current(), [
+ *   () => inventory.reserve({ item }),
+ *   () => inventory.suggest({ item }),
+ * ]);
  */
 export async function all<const Tasks extends readonly Task[]>(
   ctx: Context,

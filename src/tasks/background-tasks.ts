@@ -39,7 +39,13 @@ export interface BackgroundTasks {
   drain(ctx: Context): Promise<void>;
 }
 
-/** A bounded set of tasks that outlive the calls that start them. */
+/**
+ * A bounded set of tasks that outlive the calls that start them.
+ *
+ * @example
+ * const tasks = createBackgroundTasks({ timeoutMs: 10_000 });
+ * tasks.start((ctx) => sendReceipt(item, ctx.signal));
+ */
 export function createBackgroundTasks(options: BackgroundTasksOptions = {}): BackgroundTasks {
   const { timeoutMs: defaultTimeoutMs = 30_000, maxPending = 1000, onError } = options;
   warnOfUnknown("createBackgroundTasks", options, ["timeoutMs", "maxPending", "onError"]);

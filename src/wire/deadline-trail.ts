@@ -15,7 +15,12 @@ export interface DeadlineHop {
 const MAX_HOPS = 16;
 const MAX_METHOD_LENGTH = 160;
 
-/** The hops that `error` came back through, outermost first. Empty if it has no trail. */
+/**
+ * The hops that `error` came back through, outermost first. Empty if it has no trail.
+ *
+ * @example
+ * await inventory.reserve({ item }).catch((error) => console.table(getDeadlineTrail(error)));
+ */
 export function getDeadlineTrail(error: unknown): DeadlineHop[] {
   if (!(error instanceof ConnectError)) return [];
   const [trail] = error.findDetails(DeadlineTrailSchema);

@@ -1,5 +1,7 @@
+import { spawnSync } from "node:child_process";
 import { mkdirSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
-import { dirname, join, resolve } from "node:path";
+import { basename, dirname, join, resolve } from "node:path";
+import { expect } from "vitest";
 
 export const PAGES = [
   "README.md",
@@ -22,12 +24,24 @@ export function blocksOf(page) {
 
 export const blockOf = (page, name) => blocksOf(page).find(({ file }) => file === name).code;
 
-/** Runs the block that is the file `name`, and gives its exports. */
-export async function importBlock(page, name) {
+/** Runs one of the project's tools in `cwd`, and expects it to pass without a word. */
+export function runTool(cwd, command, ...args) {
+  const env = { ...process.env, PATH: `${resolve("node_modules/.bin")}:${process.env.PATH}` };
+  const { status, stdout, stderr } = spawnSync(command, args, { cwd, env, encoding: "utf8" });
+  expect([stdout + stderr, status]).toEqual(["", 0]);
+}
+
+/** Runs the block that is the file `name`, and gives its exports, with those of the block `proto`. */
+export async function importBlock(page, name, proto) {
   const folder = mkdtempSync(".docs-");
   try {
     writeInto(folder, name, blockOf(page, name));
-    return await import(resolve(folder, name));
+    if (!proto) return await import(resolve(folder, name));
+    writeInto(folder, proto, blockOf(page, proto));
+    writeInto(folder, "buf.gen.yaml", blockOf("docs/getting-started.md", "buf.gen.yaml"));
+    runTool(folder, "buf", "generate");
+    const generated = resolve(folder, "gen", `${basename(proto, ".proto")}_pb.ts`);
+    return { ...(await import(generated)), ...(await import(resolve(folder, name))) };
   } finally {
     rmSync(folder, { recursive: true });
   }

@@ -11,3 +11,8 @@ declare function verify(header: Headers): Promise<string>;
 declare function isInternal(header: Headers): boolean;
 declare function sendReceipt(item: string, signal: AbortSignal): Promise<void>;
 declare function publish(message: { item: string; headers: object }): Promise<void>;
+declare const message: { item: string; headers: Record<string, string> };
+declare const server: import("node:http").Server;
+declare const base: import("connectrpc-context").CancelContext;
+declare const tasks: import("connectrpc-context").BackgroundTasks;
+declare const app: import("hono").Hono;

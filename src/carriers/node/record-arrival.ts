@@ -18,6 +18,10 @@ export interface NodeRequest {
 /**
  * For the adapter's `contextValues` option. It runs before Connect reads the body, so the
  * deadline counts from the request's arrival, and it gives log lines the caller's address.
+ *
+ * @example
+ * const interceptors = [createServerInterceptor()];
+ * connectNodeAdapter({ routes, interceptors, contextValues: recordArrival });
  */
 export function recordArrival(request: NodeRequest): ContextValues {
   const { headers } = request;
