@@ -18,7 +18,7 @@ import { beforeAll, describe, expect, test } from "vitest";
 import { call, everyKind } from "../support/calls.js";
 import { registerSdk } from "../support/otel.js";
 import { testPeer } from "../support/peer-suite.js";
-import { scratchFolder } from "../support/scratch.js";
+import { installPython, scratchFolder } from "../support/scratch.js";
 import { dial, hop, serve } from "../support/servers.js";
 import { testPeerProcess } from "./process-suite.js";
 import { program, start } from "./programs.js";
@@ -40,13 +40,9 @@ function testProgram(command, wire) {
 }
 
 describe("Python's grpcio", () => {
-  const python = join(folder, "python/bin/python");
-  build(
-    "python",
-    [process.env.PYTHON ?? "python3", "-m", "venv", join(folder, "python")],
-    [python, "-m", "pip", "install", "-r", "requirements.txt"],
-  );
-  testProgram([python, "test/interop/peers/python/peer.py"]);
+  const peer = "test/interop/peers/python";
+  beforeAll(() => installPython(folder, "-r", `${peer}/requirements.txt`), 600_000);
+  testProgram([join(folder, "python/bin/python"), `${peer}/peer.py`]);
 });
 
 describe("Java's grpc", () => {

@@ -1,6 +1,5 @@
 import { once } from "node:events";
 import http2 from "node:http2";
-import net from "node:net";
 import { Code } from "@connectrpc/connect";
 import { connectNodeAdapter } from "@connectrpc/connect-node";
 import {
@@ -14,18 +13,12 @@ import { createShutdown } from "connectrpc-context/node";
 import { describe, expect, onTestFinished, test } from "vitest";
 import { ProbeService } from "../../gen/probe/v1/probe_pb.js";
 import { call, codeOf, deferred, everyKind, forever } from "../support/calls.js";
+import { isListening } from "../support/free-port.js";
 import { chainThrough, kindOf, METHODS } from "../support/peer-suite.js";
 import { dial } from "../support/servers.js";
 import { start } from "./programs.js";
 
 const portOf = (url) => Number(new URL(url).port);
-
-/** A server that has begun to stop accepts no connection. */
-function isListening(url) {
-  const socket = net.connect(portOf(url), "127.0.0.1");
-  const connected = () => !!socket.destroy();
-  return once(socket, "connect").then(connected, () => false);
-}
 
 /** Tests a peer whose server and caller are processes that can be killed and restarted. */
 export function testPeerProcess(peer, wire) {
@@ -72,7 +65,7 @@ export function testPeerProcess(peer, wire) {
       const held = send("hold");
       await expect.poll(() => before).toHaveLength(1);
       old.stop();
-      await expect.poll(() => isListening(old.url)).toBe(false);
+      await expect.poll(() => isListening(portOf(old.url))).toBe(false);
       await peer.serve((report) => after.push(report), portOf(old.url));
       expect(await send("during")).toBe("during");
       old.release();

@@ -30,7 +30,7 @@ export async function expiring(send, event) {
 
 /** Waits in real time, for as long as a test may take. `expect.poll` would move a fake clock. */
 export async function until(condition) {
-  for (let tries = 0; !condition(); tries++) {
+  for (let tries = 0; !(await condition()); tries++) {
     if (tries === 10_000) throw new Error(`never true: ${condition}`);
     await setTimeout(2);
   }

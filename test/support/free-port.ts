@@ -19,3 +19,10 @@ export async function freePort() {
     }
   }
 }
+
+/** Whether a loopback port accepts a connection. */
+export function isListening(port) {
+  const socket = net.connect(port, "127.0.0.1");
+  const connected = () => !!socket.destroy();
+  return once(socket, "connect").then(connected, () => false);
+}

@@ -17,3 +17,10 @@ export function install(folder, ...packages) {
   writeFileSync(join(folder, "package.json"), '{ "type": "module" }');
   execFileSync("npm", ["install", "--ignore-scripts", ...packages], { cwd: folder, stdio: "pipe" });
 }
+
+/** Makes a virtual environment, `python` in `folder`, and gives pip `args` to install. */
+export function installPython(folder, ...args) {
+  const run = (command, ...rest) => execFileSync(command, rest, { stdio: "pipe" });
+  run(process.env.PYTHON ?? "python3", "-m", "venv", join(folder, "python"));
+  run(join(folder, "python/bin/python"), "-m", "pip", "install", ...args);
+}
