@@ -240,7 +240,7 @@ test("when the Node client's timer fires first, the handler's signal says Deadli
   expect([await code, signal.reason.code]).toEqual(["DeadlineExceeded", Code.DeadlineExceeded]);
 });
 
-// In Connect's conformance suite, this race fails Connect alone now and then.
+// Connect alone gives Canceled here, and so can fail a timeout case of its conformance suite.
 test.each(KINDS)(
   "%s: a reset from a server whose timer fired first is DeadlineExceeded to the client",
   async (kind) => {

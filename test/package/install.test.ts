@@ -70,13 +70,14 @@ test.each(["the tarball", "a git URL"])(
 test("the steps of Getting started work as written", async () => {
   const cwd = folder();
   const blocks = blocksOf("docs/getting-started.md");
-  const [install, generate, serve, call] = blocks
-    .filter(({ language }) => language === "sh")
-    .map(({ code }) => code);
+  const codeIn = (wanted) =>
+    blocks.filter(({ language }) => language === wanted).map(({ code }) => code);
+  const [install, generate, serve, curl, call, checkTypes] = codeIn("sh");
   sh(install.replace(" connectrpc-context", ` ${tarball()}`), cwd);
   for (const { file, code } of blocks) if (file) writeInto(cwd, file, code);
   sh(generate, cwd);
-  const env = { PORT: await freePort() };
+  sh(checkTypes, cwd);
+  const env = { PORT: await freePort(), no_proxy: "127.0.0.1" };
   const server = spawn("sh", ["-c", `exec ${serve}`], {
     cwd,
     env: { ...process.env, ...env },
@@ -84,6 +85,8 @@ test("the steps of Getting started work as written", async () => {
   });
   onTestFinished(() => void server.kill());
   await once(server.stdout, "data");
-  const shown = blocks.find(({ language }) => language === "text").code;
-  expect(sh(call, cwd, env).replace(/\d+/g, "0")).toBe(shown.replace(/\d+/g, "0"));
+  const shapeOf = (text) => text.trim().replace(/\d+ ms/g, "some ms");
+  expect([curl, call].map((step) => shapeOf(sh(step, cwd, env)))).toEqual(
+    codeIn("text").map(shapeOf),
+  );
 });
