@@ -144,7 +144,7 @@ export class AdmissionQueue {
       if (endless) this.#onStall();
       else if (this.#state === "arrival") this.#state = "rank";
     };
-    place.timer = setTimeout(onTime, endless ? STARVED_MS : Math.ceil(afterMs));
+    place.timer = setTimeout(onTime, endless ? STARVED_MS : Math.max(0, Math.ceil(afterMs)));
   }
 
   #giveUp(place: Place, now: number): void {

@@ -24,7 +24,7 @@ import {
   timeoutHeader,
 } from "../support/calls.js";
 import { expiring, until } from "../support/clock.js";
-import { captureLog } from "../support/observe.js";
+import { captureLog, TRACEPARENT } from "../support/observe.js";
 import { hop } from "../support/servers.js";
 
 /** A server behind admission. `arrived` has the context of each call that has reached it. */
@@ -203,8 +203,8 @@ describe("on a fake clock", () => {
     const { plain } = await admitting(everyKind(work), { maxConcurrency }, "memory");
     vi.useFakeTimers();
     onTestFinished(() => void vi.useRealTimers());
-    const send = (ms, timeoutMs, method = "unary") =>
-      plain[method]({ text: `${ms}` }, { timeoutMs });
+    const send = (ms, timeoutMs, method = "unary", headers = {}) =>
+      plain[method]({ text: `${ms}` }, { timeoutMs, headers });
     /** Sends a call every `gapMs`, and gives their codes. */
     const offer = async (count, gapMs, next) => {
       const codes = [];
@@ -231,6 +231,21 @@ describe("on a fake clock", () => {
     expect(message).toBe(
       "[resource_exhausted] not admitted: the call cannot finish in time: the service is busy, and it has 10 ms left",
     );
+  });
+
+  test("a call with no time to wait sets no negative timer, of which Node would warn", async () => {
+    const { send, offer, settle } = await simulate(1);
+    await offer(1, 500, () => send(500, 1000));
+    const busy = await offer(2, 600, (i) => (i === 0 ? send(5000, 60_000) : send(10, 1000)));
+    const timers = vi.spyOn(globalThis, "setTimeout");
+    onTestFinished(() => timers.mockRestore());
+    const ofOneRequest = await offer(2, 0, (i) =>
+      send(10, [60_000, 100][i], "unary", { traceparent: TRACEPARENT }),
+    );
+    expect(`${await settle([...busy, ...ofOneRequest])}`).toBe(
+      "OK,ResourceExhausted,OK,ResourceExhausted",
+    );
+    expect(timers.mock.calls.filter(([, ms]) => ms < 0)).toEqual([]);
   });
 
   test("at four times its capacity it stays full, and calls with no deadline are served", async () => {
