@@ -42,12 +42,13 @@ export async function mixedCalls(total, seed) {
   const upset = (how, index) => () => {
     upsetting = upsetting.then(async () => {
       tally(upsets, how);
+      // Now, since a killed process tells nothing, and a long batch would tell late.
+      assert.deepEqual([...faults, ...(await hops[index].ask("faults"))].slice(0, 5), []);
       if (how !== "kill") {
         using patience = withTimeout(background(), PATIENCE_MS);
         const stuck = () => assert.fail(`the ${how} of hop ${index} did not finish`);
         return await abortable(patience, hops[index].ask(how)).catch(stuck);
       }
-      faults.push(...(await hops[index].ask("faults")));
       await hops[index].kill();
       await startHop(index);
     });
