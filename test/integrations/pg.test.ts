@@ -20,6 +20,7 @@ import pg from "pg";
 import oldest from "pg-oldest";
 import { describe, expect, test } from "vitest";
 import { deferred, failure, forever } from "../support/calls.js";
+import { expiring, manualClock, until } from "../support/clock.js";
 import { BUSY, isCancel, isReady, SLEEP, usePostgres } from "../support/pg-suite.js";
 
 const { server, admin, column, notes, busy, running, held, expectStopped, open, proxy } =
@@ -249,6 +250,10 @@ describe("transaction", () => {
   );
 });
 
+const SLOW_INSERT = "INSERT INTO notes SELECT 'b' FROM pg_sleep(60)";
+/** Like `running`, and it leaves a manual clock where it is. */
+const isRunning = (sql) => until(async () => (await busy()).includes(sql));
+
 describe.each([
   ["the newest pg", pg],
   ["the oldest pg", oldest],
@@ -258,10 +263,10 @@ describe.each([
     ["values that are no array", (db) => db.query("SELECT $1", "one")],
     ["a context that had ended", (db) => db.query("SELECT 1", [], withTimeout(current(), 0))],
     ["a type parser that throws", (db) => db.query("SELECT now()")],
-    ["query_timeout", (db) => db.query("INSERT INTO notes SELECT 'b' FROM pg_sleep(60)")],
+    ["query_timeout", (db) => expiring(() => db.query(SLOW_INSERT), isRunning(SLOW_INSERT))],
   ])("a statement that is rejected for %s fails its transaction", async (_, reject) => {
     const getTypeParser = (oid) => (oid === 1184 ? () => JSON.parse("{") : String);
-    const { db, add } = open({ query_timeout: 500, types: { getTypeParser } }, driver);
+    const { db, add } = open({ query_timeout: 5000, types: { getTypeParser } }, driver);
     const body = () => add("a").then(() => failure(reject(db)));
     await expect(db.transaction(body)).rejects.toThrow("the transaction was rolled back");
     await add("next");
@@ -269,13 +274,17 @@ describe.each([
   });
 
   test("query_timeout stops the statement on the server", async () => {
-    const { db } = open({ query_timeout: 50 }, driver);
-    await expect(db.query(SLEEP)).rejects.toThrow("Query read timeout");
+    const { db } = open({ query_timeout: 5000 }, driver);
+    await expect(expiring(() => db.query(SLEEP), isRunning(SLEEP))).rejects.toThrow(
+      "Query read timeout",
+    );
     await expect.poll(busy).toEqual([]);
   });
 
   test("a COMMIT that is slower than query_timeout gives its true outcome", async () => {
-    const slowCommit = (bytes) => (bytes.includes("COMMIT") ? sleep(background(), 600) : undefined);
+    const clock = manualClock();
+    const slowCommit = async (bytes) =>
+      void (bytes.includes("COMMIT") && (await clock.advance(600)));
     const { db, add } = open({ ...(await proxy(slowCommit)), query_timeout: 500 }, driver);
     await db.transaction(() => add("a"));
     expect(await notes()).toEqual(["a"]);

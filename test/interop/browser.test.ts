@@ -14,7 +14,7 @@ import { build } from "esbuild";
 import { chromium } from "playwright-core";
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from "vitest";
 import { ProbeService } from "../../gen/probe/v1/probe_pb.js";
-import { deferred, everyKind, forever } from "../support/calls.js";
+import { everyKind, forever, stuck } from "../support/calls.js";
 import { TRACE_ID, UUID } from "../support/observe.js";
 import { listen } from "../support/servers.js";
 
@@ -94,24 +94,23 @@ describe.each(["connect", "grpc-web"])("%s from Chromium", (protocol) => {
       expect(result).toEqual({ code: Code.NotFound, id: expect.stringMatching(UUID) });
     });
 
-    test.each([
-      [Code.DeadlineExceeded, 500],
-      [Code.Canceled, 60_000],
-    ])("ends both sides with code %d", async (code, ms) => {
-      const entered = deferred();
-      const page = await open(protocol, () => entered.resolve(current()) ?? forever());
-      const result = page.evaluate(
-        ([kind, ms]) => {
-          globalThis.ctx = library.withTimeout(library.background(), ms);
+    test.each([Code.DeadlineExceeded, Code.Canceled])(
+      "ends both sides with code %d",
+      async (code) => {
+        const { work, entered } = stuck();
+        const page = await open(protocol, work);
+        await page.clock.install();
+        const result = page.evaluate((kind) => {
+          globalThis.ctx = library.withTimeout(library.background(), 600_000);
           return attempt(ctx, client, kind);
-        },
-        [kind, ms],
-      );
-      const served = await entered;
-      if (code === Code.Canceled) await page.evaluate(() => ctx.cancel());
-      await served.done;
-      expect((await result).code).toBe(code);
-    });
+        }, kind);
+        const served = await entered;
+        if (code === Code.Canceled) await page.evaluate(() => ctx.cancel());
+        else await page.clock.fastForward(600_000);
+        await served.done;
+        expect((await result).code).toBe(code);
+      },
+    );
   });
 
   test("a connection that breaks is Unavailable, before a response and in a stream", async () => {
