@@ -16,7 +16,11 @@ test("the example shows its scenarios, exports its spans and exits 0", async () 
       services.add(resource.attributes[0].value.stringValue);
     res.end("{}");
   });
-  const env = { ...process.env, OTEL_EXPORTER_OTLP_ENDPOINT: await listen(receiver) };
+  const env = {
+    ...process.env,
+    SHOP_SLOWDOWN: "6",
+    OTEL_EXPORTER_OTLP_ENDPOINT: await listen(receiver),
+  };
   const { stdout, stderr } = await promisify(execFile)(process.execPath, MAIN, { env });
   const [, success, deadline, cancel, fallback, replaced, sigterm] =
     stdout.split(/^(?:\d\.|SIGTERM) /m);

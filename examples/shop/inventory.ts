@@ -9,12 +9,12 @@ import { serve } from "./service.js";
 const inventory: ServiceImpl<typeof InventoryService> = {
   async reserve({ item }) {
     writeLedger(item);
-    await sleep(current(), item === "piano" ? 5000 : 30);
+    await sleep(current(), item === "piano" ? 60_000 : 30);
     return { shelf: "A7" };
   },
 
   async suggest({ item }) {
-    await sleep(current(), item === "sofa" ? 5000 : 5);
+    await sleep(current(), item === "sofa" ? 60_000 : 5);
     return { item: "a light bulb" };
   },
 

@@ -15,6 +15,7 @@ import { GatewayService } from "../../gen/shop/v1/shop_pb.js";
 import { launch, launchReplica } from "./launch.js";
 import { openLedger, readLedger } from "./ledger.js";
 import { hopTable, trailTable, waterfall } from "./report.js";
+import { DEADLINE_MS, RESERVE_MS } from "./times.js";
 import { type SpanData, startTracing } from "./tracing.js";
 
 const key = randomUUID();
@@ -33,7 +34,7 @@ const signIn: Interceptor = (next) => (req) => {
   return next(req);
 };
 const interceptors = [
-  createClientInterceptor({ telemetry: openTelemetry(), reserveMs: 200 }),
+  createClientInterceptor({ telemetry: openTelemetry(), reserveMs: RESERVE_MS }),
   signIn,
 ];
 const shop = createClient(
@@ -72,21 +73,22 @@ async function scenario(
 /** Reserving is not idempotent, so nothing retries it. Only refused calls are sent again. */
 async function replaceInventory(): Promise<void> {
   console.log("\n5. The inventory service is replaced by a new process, under steady calls\n");
-  const outcomes: Promise<unknown>[] = [];
-  const calling = setInterval(() => {
-    outcomes.push(checkout(`crate ${outcomes.length}`).catch((error) => error));
-  }, 20);
+  const failed: unknown[] = [];
+  let [sent, last] = [0, Infinity];
+  const callers = Array.from({ length: 4 }, async () => {
+    while (sent < last) await checkout(`crate ${sent++}`).catch((error) => failed.push(error));
+  });
   const old = inventory;
   inventory = await launchReplica("inventory");
   await old.stop();
-  await sleep(background(), 300);
-  clearInterval(calling);
+  last = sent + 20;
+  await Promise.all(callers);
 
-  const failed = (await Promise.all(outcomes)).filter((outcome) => outcome instanceof Error);
   const made = readLedger().filter(({ item }) => item.startsWith("crate"));
   const twice = made.length - new Set(made.map(({ item }) => item)).size;
   const byOld = made.filter(({ pid }) => pid === made[0]?.pid).length;
-  console.log(`  ${outcomes.length} calls: ${failed.length} failed, ${twice} ran twice`);
+  console.log(`  ${sent} calls: ${failed.length} failed, ${twice} ran twice`);
+  for (const reason of new Set(failed.map(String))) console.log(`    ${reason}`);
   console.log(`  the old process served ${byOld}, and the new one ${made.length - byOld}`);
 }
 
@@ -95,14 +97,16 @@ async function tour(): Promise<void> {
   await checkout("lamp");
   await takeSpans();
 
-  await scenario("1. A call that succeeds", 1000, () => checkout("lamp"));
-  await scenario("2. A deadline that runs out at the last hop", 1000, () => checkout("piano"));
-  await scenario("3. A caller that cancels a stream midway", 5000, async (ctx) => {
+  await scenario("1. A call that succeeds", DEADLINE_MS, () => checkout("lamp"));
+  await scenario("2. A deadline that runs out at the last hop", DEADLINE_MS, () =>
+    checkout("piano"),
+  );
+  await scenario("3. A caller that cancels a stream midway", 5 * DEADLINE_MS, async (ctx) => {
     for await (const { progress } of shop.track({ item: "lamp" })) {
       if (progress.endsWith("stop 3")) ctx.cancel();
     }
   });
-  await scenario("4. An optional step that gets 50 ms, times out and falls back", 1000, () =>
+  await scenario("4. An optional step that gets 50 ms, times out and falls back", DEADLINE_MS, () =>
     checkout("sofa"),
   );
 
@@ -113,8 +117,12 @@ async function tour(): Promise<void> {
   let call: Promise<void> | undefined;
   try {
     for await (const { progress } of shop.track({ item: "lamp" })) {
-      call ??= checkout("sofa").then((answer) => console.log(`  the call finished: ${answer}`));
-      if (progress.endsWith("stop 3")) stopping = gateway.stop();
+      if (!progress.endsWith("stop 1")) continue;
+      const reserved = readLedger().length;
+      call = checkout("sofa").then((answer) => console.log(`  the call finished: ${answer}`));
+      using arriving = withTimeout(background(), DEADLINE_MS);
+      while (readLedger().length === reserved) await sleep(arriving, 5);
+      stopping = gateway.stop();
     }
   } catch (error) {
     console.log(`  the stream ended after the grace period: ${ConnectError.from(error).message}`);

@@ -13,9 +13,8 @@ import {
 } from "connectrpc-context";
 import { createShutdown, recordArrival } from "connectrpc-context/node";
 import { openTelemetry } from "connectrpc-context/otel";
+import { GRACE_MS, RESERVE_MS } from "./times.js";
 import { noteArrival, startTracing } from "./tracing.js";
-
-const GRACE_MS = 500;
 
 const [name = "service", downstreamUrl = ""] = process.argv.slice(2);
 const tracing = startTracing(name);
@@ -28,7 +27,7 @@ export function downstream<S extends DescService>(service: S): Client<S> {
   const interceptor = createClientInterceptor({
     telemetry,
     // A reserve comes out of the context's time, and a suggestion has none to spare.
-    reserveMs: (method) => (method.name === "Suggest" ? 0 : 200),
+    reserveMs: (method) => (method.name === "Suggest" ? 0 : RESERVE_MS),
   });
   return createClient(
     service,

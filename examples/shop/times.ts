@@ -1,0 +1,6 @@
+/** On a slow or busy machine, `SHOP_SLOWDOWN=5` makes each of these times five times as long. */
+const slowdown = Number(process.env.SHOP_SLOWDOWN ?? 1);
+
+export const DEADLINE_MS = 1000 * slowdown;
+export const RESERVE_MS = 200 * slowdown;
+export const GRACE_MS = 500 * slowdown;
