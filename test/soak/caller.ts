@@ -1,6 +1,6 @@
 // The caller of the three services: what it plans for each call, and what it checks in the answer.
 import { Code, ConnectError, createClient } from "@connectrpc/connect";
-import { createConnectTransport, Http2SessionManager } from "@connectrpc/connect-node";
+import { createConnectTransport } from "@connectrpc/connect-node";
 import {
   afterFunc,
   background,
@@ -17,7 +17,8 @@ import { ProbeService } from "../../gen/probe/v1/probe_pb.js";
 import { KINDS } from "../support/calls.js";
 import { messagesOf, repeating } from "./connect-stack.js";
 import { HOPS } from "./runs.js";
-import { checkCanceled, faults, NO_IDLE_TIMER, watchContext } from "./watch.js";
+import { SessionManager } from "./session-manager.js";
+import { checkCanceled, faults, watchContext } from "./watch.js";
 
 export const IDEMPOTENT = ["get", "put"];
 const FAULTS = ["slow", "deaf", "late", "crash", "refuse", "flaky", "cancel", "stall", "hurry"];
@@ -42,7 +43,7 @@ export function plan(number, random) {
 }
 
 export function createCaller(baseUrl) {
-  const sessionManager = new Http2SessionManager(baseUrl, NO_IDLE_TIMER);
+  const sessionManager = new SessionManager(baseUrl);
   const unsettled = new Set();
   const onCallEnd = ({ requestId }) =>
     unsettled.delete(requestId) || faults.push(`${requestId} ended twice`);

@@ -2,11 +2,7 @@
 import http2 from "node:http2";
 import { setImmediate } from "node:timers/promises";
 import { createClient } from "@connectrpc/connect";
-import {
-  connectNodeAdapter,
-  createGrpcTransport,
-  Http2SessionManager,
-} from "@connectrpc/connect-node";
+import { connectNodeAdapter, createGrpcTransport } from "@connectrpc/connect-node";
 import {
   continueWith,
   createAdmissionInterceptor,
@@ -25,7 +21,8 @@ import { listenOnLoopback } from "../../bench/support/worker.js";
 import { ProbeService } from "../../gen/probe/v1/probe_pb.js";
 import { collect, streamOf } from "../support/calls.js";
 import { lasting, open } from "./handler.js";
-import { faults, NO_IDLE_TIMER } from "./watch.js";
+import { SessionManager } from "./session-manager.js";
+import { faults } from "./watch.js";
 
 const count = (next) => (req) => {
   open.calls++;
@@ -55,7 +52,7 @@ export async function* messagesOf(client, kind, text, options) {
 }
 
 export function dial(baseUrl, options) {
-  const sessionManager = new Http2SessionManager(baseUrl, NO_IDLE_TIMER);
+  const sessionManager = new SessionManager(baseUrl);
   const interceptors = [...repeating(), count, createClientInterceptor(options), token];
   const client = createClient(
     ProbeService,

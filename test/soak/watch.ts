@@ -5,9 +5,6 @@ import { NodeTracerProvider } from "@opentelemetry/sdk-trace-node";
 
 export const faults = [];
 
-/** Connect leaves the 15-minute idle timer of a connection that was cut, so it gets none. */
-export const NO_IDLE_TIMER = { idleConnectionTimeoutMs: Infinity };
-
 process.on("unhandledRejection", (error) => faults.push(`unhandled rejection: ${error?.stack}`));
 process.on("warning", (warning) => faults.push(`warning: ${warning.message}`));
 
