@@ -33,7 +33,9 @@ export function dial(baseUrl, options) {
       };
       yield* responseStream ? send().on("error", () => {}) : [await promisify(send)()];
     },
-    disconnect() {
+    async disconnect() {
+      // A channel that is closed while it waits to reconnect still does, and keeps that connection.
+      if (client) await promisify(client.waitForReady.bind(client))(Date.now() + 20_000);
       client?.close();
       client = undefined;
     },

@@ -35,7 +35,7 @@ const COMMANDS = {
   },
   async report() {
     // A connection keeps the context of the call that opened it.
-    next?.disconnect();
+    await next?.disconnect();
     const report = await leftovers();
     Object.assign(report.left, open, {
       children: describe(root).split("\n").length - 2,
