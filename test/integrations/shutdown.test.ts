@@ -4,6 +4,7 @@ import http from "node:http";
 import http2 from "node:http2";
 import https from "node:https";
 import net from "node:net";
+import { setImmediate } from "node:timers/promises";
 import { Code, ConnectError, createClient } from "@connectrpc/connect";
 import { connectNodeAdapter, createConnectTransport } from "@connectrpc/connect-node";
 import {
@@ -101,6 +102,19 @@ describe.each([
     await shutDown(10);
     expect([codes, served.err.code, open.size]).toEqual([["unavailable"], Code.Canceled, 0]);
     expect(await error).toContain(`[unavailable] ${why}`);
+  });
+
+  // In one of these turns, the caller's answer to the GOAWAY has been sent and not yet read.
+  test.each([0, 1, 2, 3])("a cut %i turns into a shutdown is Unavailable", async (turns) => {
+    const entered = deferred();
+    const work = () => entered.resolve() ?? forever();
+    const { client, shutDown, codes } = await serving(everyKind(work), {});
+    const code = codeOf(client.unary({}));
+    await entered;
+    shutDown(600_000);
+    for (let turn = 0; turn < turns; turn++) await setImmediate();
+    await shutDown(0);
+    expect([await code, codes]).toEqual(["Unavailable", ["unavailable"]]);
   });
 
   test("closes an idle connection and one that never speaks", async () => {

@@ -2,6 +2,7 @@ import type { EventEmitter } from "node:events";
 import type { IncomingMessage, ServerResponse } from "node:http";
 import type { Http2Session } from "node:http2";
 import type { Server, Socket } from "node:net";
+import { setImmediate } from "node:timers/promises";
 import { asShutdown } from "../../call/server-call.js";
 import type { Context } from "../../context/context.js";
 import { abortable } from "../../context/wait.js";
@@ -52,12 +53,18 @@ export class Connections {
     await this.idle(ctx);
   }
 
-  /** Closes every connection at once. The calls on them end as a shutdown, and not as a cancel. */
-  cut(): void {
+  /** Closes every connection. The calls on them end as a shutdown, and not as a cancel. */
+  async cut(): Promise<void> {
     for (const response of this.#responses) {
       emitAsShutdown(response);
       emitAsShutdown(response.req);
     }
+    // Destroying a socket with unread input resets it. After a GOAWAY, Node's client takes a reset
+    // for a clean end, and Connect 2.1 then leaves the call waiting. So the end is sent first.
+    for (const socket of this.#sockets) socket.end();
+    // That takes one whole turn of the event loop, and the first wait may be less than one.
+    await setImmediate();
+    await setImmediate();
     for (const socket of this.#sockets) socket.destroy();
   }
 

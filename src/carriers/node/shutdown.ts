@@ -54,7 +54,7 @@ export function createShutdown(
     base?.cancel();
     // Without `base`, nothing answers the calls that are left, so there is nothing to wait for.
     if (base || !connections.busy) await within(FLUSH_MS, (ctx) => connections.closed(ctx));
-    connections.cut();
+    await connections.cut();
     await within(CUT_MS, (ctx) => connections.closed(ctx));
   }
 
