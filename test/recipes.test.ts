@@ -1,5 +1,6 @@
 // The manual's recipes, run as they are written. Each is beside the code that it replaces.
 import { errorMonitor, once } from "node:events";
+import { readFileSync } from "node:fs";
 import http2 from "node:http2";
 import { Code, createClient } from "@connectrpc/connect";
 import {
@@ -133,7 +134,7 @@ test("each method has the timeout of its option, on either side", async () => {
   }
 });
 
-test("a call just after a GOAWAY leaves an uncaught error, unless the manager is guarded", async () => {
+test("a call just after a GOAWAY leaves no uncaught error with the guard, or on Connect 2.3", async () => {
   const server = http2.createServer(
     connectNodeAdapter({
       routes: (router) => router.service(InventoryService, { suggest: (request) => request }),
@@ -167,7 +168,9 @@ test("a call just after a GOAWAY leaves an uncaught error, unless the manager is
     return uncaught;
   }
 
-  expect(await isUncaught(new Http2SessionManager(baseUrl))).toBe(true);
+  const manifest = readFileSync("node_modules/@connectrpc/connect-node/package.json", "utf8");
+  const isBefore23 = /^2\.[12]\./.test(JSON.parse(manifest).version);
+  expect(await isUncaught(new Http2SessionManager(baseUrl))).toBe(isBefore23);
   expect(await isUncaught(new GuardedSessionManager(baseUrl), createClientInterceptor())).toBe(
     false,
   );
