@@ -317,6 +317,8 @@ test("a message with no IDs belongs to the span that reads it, and one of its tr
 test("statements and log lines are in the call's trace", async () => {
   const server = await startPostgres();
   const pool = new (require("pg").Pool)({ ...server.config, max: 1 });
+  // `end` resolves before the connection has closed, so it may still hear the server stop.
+  pool.on("error", () => {});
   onTestFinished(() => pool.end().then(server.stop));
   const lines = [];
   const logger = require("pino")({}, { write: (line) => lines.push(JSON.parse(line)) });
