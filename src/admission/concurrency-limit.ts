@@ -1,4 +1,5 @@
 import { Round, type Sample } from "./round.js";
+import { UsualLoad } from "./usual-load.js";
 
 /**
  * The share of its spare time that a call should spend waiting inside its handler, as for a pool.
@@ -21,6 +22,8 @@ const LOST_SHARE = 1 / 2;
 const TELLING_CUT = 0.7;
 const DEEP_CUT = 0.25;
 const TELLING_GAIN = 0.85;
+/** Calls that barely wait leave room for half as many again, however slow they are. */
+const GROWTH = 1.5;
 /** What is kept of the unloaded use in each round, so that one that is too high does not last. */
 const MEMORY = 0.98;
 /** How long a round waits for its last calls, and how long a limit lasts that holds nobody back. */
@@ -32,6 +35,7 @@ const PATIENCE_MS = 1000;
  *
  * There is no limit until calls miss their deadlines. The first is the throughput times the target
  * latency (Little's law). After that, each round scales the limit by the target over the use.
+ * A fault makes calls miss too, so misses and limits are checked against the usual load.
  */
 export class ConcurrencyLimit {
   #value = Infinity;
@@ -44,6 +48,11 @@ export class ConcurrencyLimit {
   /** The lowest mean time of a round since there has been a limit. */
   #fastestMs = Infinity;
   #reachedAt = 0;
+  readonly #usual = new UsualLoad();
+  /** Whether this limit has been raised to the usual load. The capacity may really have fallen. */
+  #triedUsual = false;
+  /** When a call first missed, since the last round in which few did. */
+  #missingSince = Infinity;
 
   get value(): number {
     return this.#value;
@@ -69,10 +78,12 @@ export class ConcurrencyLimit {
 
   record(enrolledIn: Round | undefined, sample: Sample, running: number, now: number): void {
     const round = this.#round;
+    if (this.#value === Infinity) this.#addUnlimited(sample, now);
     // A limit is judged only by calls that started under it.
-    if (this.#value === Infinity || enrolledIn === round) round.add(sample, now);
+    else if (enrolledIn === round) round.add(sample, false, now);
     if (round.ended < round.size && now - round.firstEndAt < PATIENCE_MS) return;
 
+    if (round.isTelling) this.#missingSince = Infinity;
     // Load slows every call. Misses beside calls that finish easily have some other cause.
     const strained = round.finished === 0 || round.hadCloseCall || this.#previous.hadCloseCall;
     const use = round.use(strained);
@@ -87,6 +98,17 @@ export class ConcurrencyLimit {
     return this.#unloaded + (1 - this.#unloaded) * WAIT_SHARE;
   }
 
+  /**
+   * A pause of the process or of a dependency makes the running calls miss, however few they are.
+   * So a miss that load does not explain counts only if the call started after the misses began.
+   */
+  #addUnlimited(sample: Sample, now: number): void {
+    if (sample.finished) this.#usual.add(sample, now);
+    else this.#missingSince = Math.min(this.#missingSince, now);
+    const excused = now - sample.ms < this.#missingSince && this.#usual.period.hadRoomFor(sample);
+    this.#round.add(sample, excused, now);
+  }
+
   #first(use: number, running: number, now: number): number {
     const [round, previous] = [this.#round, this.#previous];
     // Once calls are missing, few finish, so the round before may show the throughput better.
@@ -98,6 +120,8 @@ export class ConcurrencyLimit {
     this.#reachedAt = now;
     this.#fastestMs = Infinity;
     this.#beforeCuts = undefined;
+    this.#triedUsual = false;
+    this.#usual.forgetLatest();
     return value;
   }
 
@@ -107,14 +131,18 @@ export class ConcurrencyLimit {
     if (this.#reachedAt < round.startedAt) return value;
     this.#unloaded *= MEMORY;
     if (round.meanMs < this.#fastestMs) this.#fastestMs = round.meanMs;
+    if (!this.#triedUsual && this.#faultHasPassed()) {
+      this.#triedUsual = true;
+      this.#unloaded = this.#usual.period.use;
+      this.#beforeCuts = undefined;
+      return this.#usual.period.running * GROWTH;
+    }
     if (use <= this.#target) {
       this.#beforeCuts = undefined;
-      // Calls that barely wait leave room for half as many again, however slow they are.
       const idle = use < (this.#unloaded + this.#target) / 2;
-      return value * Math.max(idle ? 1.5 : 1, Math.min(2, this.#target / use));
+      return value * Math.max(idle ? GROWTH : 1, Math.min(2, this.#target / use));
     }
-    // Calls that are cut off at their deadline hide how slow they really are.
-    const telling = round.missed < round.finished / 3;
+    const telling = round.isTelling;
     const cut = this.#fastestMs < round.meanMs * TELLING_GAIN ? DEEP_CUT : TELLING_CUT;
     if (!telling || !before || value <= before.value * cut) {
       this.#beforeCuts = telling ? { value, meanMs: round.meanMs } : undefined;
@@ -128,6 +156,13 @@ export class ConcurrencyLimit {
     if (value <= 1) this.#unloaded = use;
     // With no misses it goes half the way, since one pause of the process can make a round slow.
     return Math.max(1, value * (this.#target / use) ** (round.missed > 0 ? 1 : 1 / 2));
+  }
+
+  /** Whether calls take about as long as they used to when far more were running. */
+  #faultHasPassed(): boolean {
+    const [{ meanMs, finished, missed }, usual] = [this.#round, this.#usual.period];
+    const asUsual = meanMs > usual.meanMs * TELLING_GAIN && meanMs < usual.meanMs * 2;
+    return asUsual && finished > missed && this.#value <= usual.running * TELLING_CUT;
   }
 
   #set(value: number, running: number, now: number): void {

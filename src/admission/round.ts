@@ -4,6 +4,8 @@ export interface Sample {
   readonly ms: number;
   /** The time that it had when it arrived. */
   readonly budgetMs: number;
+  /** How many were running when it had started, itself included. */
+  readonly running: number;
   /** Whether its handler returned in time. */
   readonly finished: boolean;
   /** Whether it was the first call of its request. */
@@ -41,7 +43,8 @@ export class Round {
     this.size = size;
   }
 
-  add({ ms, budgetMs, finished, first, critical }: Sample, now: number): void {
+  /** A miss that is `excused` loses no request. */
+  add({ ms, budgetMs, finished, first, critical }: Sample, excused: boolean, now: number): void {
     const use = Math.min(1, ms / budgetMs);
     this.ended++;
     this.firstEndAt = Math.min(this.firstEndAt, now);
@@ -56,7 +59,7 @@ export class Round {
     } else if (use > 1 / 2) {
       // A caller that leaves earlier than that says nothing about the load.
       this.missed++;
-      this.lost += critical ? CRITICAL_WEIGHT : 1;
+      if (!excused) this.lost += critical ? CRITICAL_WEIGHT : 1;
       this.#missedUse += use;
     }
   }
@@ -64,6 +67,11 @@ export class Round {
   /** The mean time of the calls that finished. */
   get meanMs(): number {
     return this.#finishedMs / this.finished;
+  }
+
+  /** Whether few calls missed. Those that are cut off hide how slow they really are. */
+  get isTelling(): boolean {
+    return this.missed < this.finished / 3;
   }
 
   /** How many calls finish in the time that one call has. */

@@ -94,6 +94,15 @@ test("it follows a capacity that halves and later doubles", async () => {
   expect(results.ofCapacity(400, 8500, 12_000)).toBeGreaterThanOrEqual(95);
 });
 
+test("a capacity that falls far below the usual load is not taken for a passing fault", async () => {
+  const build = ({ pool, service }) => {
+    const use = pool((now) => (now < 4000 ? 100 : 4));
+    return service((ctx) => use(40, ctx));
+  };
+  const results = await simulate(build, [[10_000, 1000]]);
+  expect(results.ofCapacity(100, 6000, 10_000)).toBeGreaterThanOrEqual(95);
+});
+
 describe("priority", () => {
   const tagging = (shares) => (ctx, request, random) => {
     const draw = random();
@@ -198,6 +207,50 @@ describe("it refuses no work that it could do", () => {
   test("within a second or two of an outage's end", async () => {
     const outage = (now) => (now > 2000 && now < 6000 ? 60_000 : 20);
     expect((await simulate(dependency(outage), [[10_000, 200]])).sent(7500).answered).toBe(100);
+  });
+
+  describe.each([
+    [100, 0.4],
+    [170, 0],
+    [170, 0.15],
+    [230, 0],
+  ])("after a passing fault, where calls take %d of their 300 ms and vary by %d", (ms, sigma) => {
+    const FROM = 5000;
+    /** Each gives the time of a call that starts `sinceMs` into a fault, and usually takes `ms`. */
+    const FAULTS = {
+      "a pause of the process": (ms, _, faultMs, loop) => loop.burn(faultMs) ?? ms,
+      "a stall of a dependency": (ms, sinceMs, faultMs) => Math.max(ms, faultMs - sinceMs),
+      "an outage of a dependency": () => 60_000,
+      "a swell in latency": (ms, sinceMs, faultMs) => ms + (450 * sinceMs) / faultMs,
+    };
+
+    test.each(Object.entries(FAULTS))("that was %s", async (_, during) => {
+      for (const [seed, faultMs] of [200, 400, 1500].entries()) {
+        const msAt = (now, { around, loop }) =>
+          now > FROM && now < FROM + faultMs
+            ? during(around(ms, sigma), now - FROM, faultMs, loop)
+            : around(ms, sigma);
+        const results = await simulate(dependency(msAt), [[11_000, 200]], { seed: seed + 1 });
+        expect(results.sent(FROM + faultMs + 2500).count("refused")).toBe(0);
+      }
+    });
+  });
+
+  test("after each of several outages in a row", async () => {
+    const outages = (now) => (now > 5000 && now % 4000 > 3000 ? 60_000 : 170);
+    const { all } = await simulate(dependency(outages), [[23_000, 200]]);
+    const refused = all.filter(({ outcome }) => outcome === "refused");
+    expect(refused.filter(({ sentAt }) => sentAt % 4000 > 1500 && sentAt % 4000 < 3000)).toEqual(
+      [],
+    );
+  });
+
+  test.each([200, 400, 1500])("in a pause of the process of %d ms", async (pauseMs) => {
+    const build = (parts) => {
+      parts.loop.arrive(5000, () => parts.loop.burn(pauseMs));
+      return dependency(() => 170)(parts);
+    };
+    expect((await simulate(build, [[9000, 200]])).count("refused")).toBe(0);
   });
 
   test("when other work holds the CPU for 20 ms at a time", async () => {
