@@ -40,7 +40,7 @@ async function withServices<T>(
 /** The requests a second that Connect alone answers at best, with callers that wait their turn. */
 async function capacityOf(shape: Shape): Promise<number> {
   const { work, calls = 1 } = shape;
-  if (work.kind === "slowing") return work.perSecond;
+  if (work.kind === "unlimited") return work.perSecond;
   const width = work.kind === "pool" ? 2 * work.slots : 8;
   return (await withServices(shape, "alone", (url) => saturate(url, width, WINDOW_MS))) / calls;
 }

@@ -64,10 +64,15 @@ function working(work: Work): Handler {
       return {};
     };
   }
-  let slowAt: number | undefined;
+  const { ms, afterMs, fault } = work;
+  let faultAt: number | undefined;
   return (_, { signal }) => {
-    slowAt ??= performance.now() + work.afterMs;
-    return setTimeout(performance.now() < slowAt ? work.ms : work.laterMs, {}, { signal });
+    faultAt ??= performance.now() + afterMs;
+    const sinceMs = performance.now() - faultAt;
+    const during = sinceMs >= 0 && (sinceMs < fault.ms || fault.kind === "slower");
+    if (!during) return setTimeout(ms, {}, { signal });
+    if (fault.kind === "pause") burn(fault.ms);
+    return setTimeout({ slower: fault.ms, pause: ms, outage: 60_000 }[fault.kind], {}, { signal });
   };
 }
 

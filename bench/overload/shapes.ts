@@ -3,8 +3,16 @@ export type Work =
   | { kind: "pool"; slots: number; ms: number }
   /** Burns `ms` of CPU, half before and half after a wait, if there is one. */
   | { kind: "cpu"; ms: number; waitMs: number }
-  /** Waits for a dependency that takes any number of calls, and becomes slower after `afterMs`. */
-  | { kind: "slowing"; ms: number; laterMs: number; afterMs: number; perSecond: number };
+  /** Waits for a dependency that takes any number of calls, until a fault comes after `afterMs`. */
+  | { kind: "unlimited"; ms: number; perSecond: number; afterMs: number; fault: Fault };
+
+type Fault =
+  /** The dependency takes `ms` from then on. */
+  | { kind: "slower"; ms: number }
+  /** The service's event loop is blocked once, for `ms`. */
+  | { kind: "pause"; ms: number }
+  /** The dependency answers no call that is made in the next `ms`. */
+  | { kind: "outage"; ms: number };
 
 export interface Shape {
   title: string;
@@ -25,6 +33,13 @@ const pool = { work: { kind: "pool", slots: 4, ms: 40 }, timeoutMs: 300 } as con
 const cpu = { load: 3, timeoutMs: 300 };
 const threeCalls = { ...pool, load: 3, calls: 3 };
 
+const faulty = (title: string, ms: number, fault: Fault): Shape => ({
+  title,
+  work: { kind: "unlimited", ms, perSecond: 200, afterMs: 5000, fault },
+  load: 1,
+  timeoutMs: 300,
+});
+
 export const SHAPES: Record<string, Shape> = {
   pool: { ...pool, title: "A pool of 4 slots of 40 ms, 4×", load: 4 },
   cpu: { ...cpu, title: "12 ms of CPU, 3×", work: { kind: "cpu", ms: 12, waitMs: 0 } },
@@ -44,10 +59,7 @@ export const SHAPES: Record<string, Shape> = {
     hopsBefore: 2,
   },
   light: { ...pool, title: "The pool, 0.7×", load: 0.7 },
-  slowing: {
-    title: "A dependency slows from 20 to 170 ms",
-    work: { kind: "slowing", ms: 20, laterMs: 170, afterMs: 5000, perSecond: 200 },
-    load: 1,
-    timeoutMs: 300,
-  },
+  slowing: faulty("A dependency slows from 20 to 170 ms", 20, { kind: "slower", ms: 170 }),
+  pause: faulty("Calls of 170 ms, and a 400 ms pause", 170, { kind: "pause", ms: 400 }),
+  outage: faulty("Calls of 170 ms, and a 400 ms outage", 170, { kind: "outage", ms: 400 }),
 };
