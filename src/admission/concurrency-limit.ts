@@ -1,4 +1,4 @@
-import { Round, type Sample } from "./round.js";
+import { isMiss, Round, type Sample } from "./round.js";
 import { UsualLoad } from "./usual-load.js";
 
 /**
@@ -104,7 +104,7 @@ export class ConcurrencyLimit {
    */
   #addUnlimited(sample: Sample, now: number): void {
     if (sample.finished) this.#usual.add(sample, now);
-    else this.#missingSince = Math.min(this.#missingSince, now);
+    else if (isMiss(sample)) this.#missingSince = Math.min(this.#missingSince, now);
     const excused = now - sample.ms < this.#missingSince && this.#usual.period.hadRoomFor(sample);
     this.#round.add(sample, excused, now);
   }

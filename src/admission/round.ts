@@ -13,6 +13,11 @@ export interface Sample {
   readonly critical: boolean;
 }
 
+/** A caller that leaves in the first half of its time says nothing about the load. */
+export function isMiss({ finished, ms, budgetMs }: Sample): boolean {
+  return !finished && ms > budgetMs / 2;
+}
+
 /** A critical call is worth a limit even where few others miss. */
 const CRITICAL_WEIGHT = 10;
 /** A call that uses less than this share of its time, as a cache hit does, waited for nothing. */
@@ -44,7 +49,8 @@ export class Round {
   }
 
   /** A miss that is `excused` loses no request. */
-  add({ ms, budgetMs, finished, first, critical }: Sample, excused: boolean, now: number): void {
+  add(sample: Sample, excused: boolean, now: number): void {
+    const { ms, budgetMs, finished, first, critical } = sample;
     const use = Math.min(1, ms / budgetMs);
     this.ended++;
     this.firstEndAt = Math.min(this.firstEndAt, now);
@@ -56,8 +62,7 @@ export class Round {
       this.#finishedMs += ms;
       this.#finishedBudgetMs += budgetMs;
       this.#finishedUse += use;
-    } else if (use > 1 / 2) {
-      // A caller that leaves earlier than that says nothing about the load.
+    } else if (isMiss(sample)) {
       this.missed++;
       if (!excused) this.lost += critical ? CRITICAL_WEIGHT : 1;
       this.#missedUse += use;

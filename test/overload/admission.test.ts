@@ -253,6 +253,17 @@ describe("it refuses no work that it could do", () => {
     expect((await simulate(build, [[9000, 200]])).count("refused")).toBe(0);
   });
 
+  test("in a pause of the process, where some callers leave early", async () => {
+    const build = (parts) => {
+      parts.loop.arrive(5000, () => parts.loop.burn(400));
+      const call = dependency(() => 170)(parts);
+      return (ctx) => call(ctx, { cancelAfterMs: parts.random() < 0.2 ? 20 : undefined });
+    };
+    for (const seed of [1, 2, 3, 4, 5, 6]) {
+      expect((await simulate(build, [[7000, 200]], { seed })).count("refused")).toBe(0);
+    }
+  });
+
   test("when other work holds the CPU for 20 ms at a time", async () => {
     const build = ({ service, loop }) => {
       const job = () => loop.now < 3000 && (loop.burn(20) ?? setImmediate(job));

@@ -46,17 +46,18 @@ function partsOf(loop, random) {
       };
     },
 
-    /** A service behind admission. Returns `call(ctx, { method }?)`, which goes over a socket. */
+    /** A service behind admission. Returns `call(ctx, options?)`, which goes over a socket. */
     service(handler, options) {
       const admit = options === false ? (next) => next : createAdmissionInterceptor(options);
       const serve = admit(async (req) => ({
         message: await handler(req.ctx, req.method.localName),
       }));
-      return (parent, { method = "unary" } = {}) => {
+      return (parent, { method = "unary", cancelAfterMs } = {}) => {
         const timeoutMs = parent.remainingMs() ?? Infinity;
         return new Promise((resolve, reject) => {
           loop.arrive(loop.now, () => {
             const ctx = withTimeout(withoutCancel(parent), timeoutMs);
+            if (cancelAfterMs) setTimeout(ctx.cancel, cancelAfterMs);
             const req = { ...callOptions(ctx), ctx, method: ProbeService.method[method] };
             abortable(ctx, serve(req)).then(resolve, reject).finally(ctx.cancel);
           });
