@@ -203,7 +203,12 @@ describe("on a fake clock", () => {
     const { plain } = await admitting(everyKind(work), { maxConcurrency }, "memory");
     vi.useFakeTimers();
     onTestFinished(() => void vi.useRealTimers());
-    const send = (ms, timeoutMs, method = "unary", headers = {}) =>
+    // The trace ID decides which calls are refused, so each run has the same ones.
+    let sent = 0;
+    const ownTrace = () => ({
+      traceparent: `00-${`${++sent}`.padStart(32, "0")}${TRACEPARENT.slice(35)}`,
+    });
+    const send = (ms, timeoutMs, method = "unary", headers = ownTrace()) =>
       plain[method]({ text: `${ms}` }, { timeoutMs, headers });
     /** Sends a call every `gapMs`, and gives their codes. */
     const offer = async (count, gapMs, next) => {
@@ -263,10 +268,12 @@ describe("on a fake clock", () => {
       new Set(["OK"]),
     );
     const took = [];
-    const timed = (start) => send(40, 1000).then(() => took.push(performance.now() - start));
-    await settle(await offer(300, 10, () => timed(performance.now())));
-    expect(took.length).toBeGreaterThanOrEqual(75);
-    expect(Math.max(...took.slice(-30))).toBeLessThan(550);
+    const timed = (i, start) => send(40, 1000).then(() => (took[i] = performance.now() - start));
+    await settle(await offer(300, 10, (i) => timed(i, performance.now())));
+    expect(took.filter(Boolean).length).toBeGreaterThanOrEqual(75);
+    // Calls that came before the first refusal may wait long, so only the later half counts.
+    const later = took.slice(150).filter(Boolean);
+    expect([later.length > 30, Math.max(...later) < 550]).toEqual([true, true]);
   });
 
   test("after a slow spell, quick calls are not refused", async () => {
