@@ -42,11 +42,14 @@ describe("query", () => {
       const { db } = open(over === "TCP" ? {} : { host: server().socketFolder });
       const ctx = withCancel(background());
       const error = failure(run(ctx, () => db.query(SLEEP)));
-      await running();
+      // The server answers a stopped statement a moment before it shows the session as idle.
+      const asleep = () => column(`SELECT query ${BUSY} AND wait_event = 'PgSleep'`);
+      await expect.poll(asleep).toEqual([SLEEP]);
       const queued = db.query("SELECT 1 AS one");
       ctx.cancel();
       expect(await error).toBe(ctx.err);
-      expect([(await queued).rows, await busy()]).toEqual([[{ one: 1 }], []]);
+      expect([(await queued).rows, await asleep()]).toEqual([[{ one: 1 }], []]);
+      await expect.poll(busy).toEqual([]);
     },
   );
 
