@@ -11,7 +11,7 @@ export {
   type RetryInterceptorOptions,
 } from "./attempts/retry-interceptor.js";
 export type { CallRecord } from "./call/call-record.js";
-export { callOptions, contextOf } from "./call/call-values.js";
+export { contextOf } from "./call/context-of.js";
 export {
   getBaggage,
   getRequestId,
@@ -23,6 +23,7 @@ export {
 } from "./call/ids.js";
 export { getPriority, type Priority, withPriority } from "./call/priority.js";
 export type { Telemetry } from "./call/telemetry.js";
+export { callOptions } from "./carriers/connect/call-values.js";
 export {
   type ClientInterceptorOptions,
   createClientInterceptor,

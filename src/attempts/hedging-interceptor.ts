@@ -1,6 +1,6 @@
 import type { DescMethod } from "@bufbuild/protobuf";
 import { Code, ConnectError, type Interceptor } from "@connectrpc/connect";
-import type { Response } from "../call/chain.js";
+import type { RpcResponse } from "../carriers/connect/request.js";
 import type { CancelContext } from "../context/context.js";
 import { withCancel } from "../context/derive.js";
 import { sleep } from "../context/wait.js";
@@ -9,8 +9,7 @@ import { warnOfUnknown } from "../support/warn.js";
 import { parsePushback, RETRY_PUSHBACK } from "../wire/retry-headers.js";
 import { DEADLINE_RACE_MS } from "../wire/status.js";
 import { HedgingDelay } from "./hedging-delay.js";
-import type { Series } from "./series.js";
-import { isRepeatable, seriesInterceptor } from "./series-interceptor.js";
+import { isRepeatable, type Series, seriesInterceptor } from "./series.js";
 import { createThrottle, type ThrottleOptions } from "./throttle.js";
 
 export interface HedgingInterceptorOptions {
@@ -51,7 +50,7 @@ export function createHedgingInterceptor(options: HedgingInterceptorOptions = {}
   const throttle = createThrottle(limits, TOKEN_RATIO);
   const delays = new WeakMap<DescMethod, HedgingDelay>();
 
-  function hedge(series: Series, url: string, delayMs: number): Promise<Response> {
+  function hedge(series: Series, url: string, delayMs: number): Promise<RpcResponse> {
     return new Promise((resolve, reject) => {
       let running = 0;
       let stopped = false;

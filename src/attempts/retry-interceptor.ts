@@ -1,13 +1,12 @@
 import type { DescMethod } from "@bufbuild/protobuf";
 import { Code, ConnectError, type Interceptor } from "@connectrpc/connect";
-import type { Request, Response } from "../call/chain.js";
+import type { RpcRequest, RpcResponse } from "../carriers/connect/request.js";
 import { sleep } from "../context/wait.js";
 import { check, checkAtLeast, checkCount, checkFunction, checkPositive } from "../support/check.js";
 import { warnOfUnknown } from "../support/warn.js";
 import { parsePushback, RETRY_PUSHBACK } from "../wire/retry-headers.js";
 import { DEADLINE_RACE_MS } from "../wire/status.js";
-import type { Series } from "./series.js";
-import { isRepeatable, seriesInterceptor } from "./series-interceptor.js";
+import { isRepeatable, type Series, seriesInterceptor } from "./series.js";
 import { createThrottle, type ThrottleOptions } from "./throttle.js";
 
 export interface RetryInterceptorOptions {
@@ -69,7 +68,7 @@ export function createRetryInterceptor(options: RetryInterceptorOptions = {}): I
   checkFunction(applies, "applies");
   const throttle = createThrottle(limits, 0.1);
 
-  async function retry(series: Series, { url }: Request): Promise<Response> {
+  async function retry(series: Series, { url }: RpcRequest): Promise<RpcResponse> {
     let backoffMs = initialBackoffMs;
     for (;;) {
       const limitAt = performance.now() + perAttemptTimeoutMs - DEADLINE_RACE_MS;

@@ -1,4 +1,5 @@
-import type { Response } from "../call/chain.js";
+import type { RpcResponse } from "../carriers/connect/request.js";
+import { mapReads } from "../carriers/connect/streams.js";
 import { check, checkPositive } from "../support/check.js";
 import { warnOfUnknown } from "../support/warn.js";
 
@@ -38,24 +39,19 @@ export class Throttle {
   }
 
   /** Counts a success, of any method: now, or for a stream when it has been read to its end. */
-  countSuccess(url: string, res: Response): Response {
+  countSuccess(url: string, res: RpcResponse): RpcResponse {
     if (!res.stream) {
       this.#earn(url);
       return res;
     }
-    const iterator = res.message[Symbol.asyncIterator]();
     let ended = false;
-    const counting: typeof iterator = {
-      next: async () => {
-        const result = await iterator.next();
-        if (result.done && !ended) this.#earn(url);
-        ended = result.done === true;
-        return result;
-      },
-      return: iterator.return?.bind(iterator),
-      throw: iterator.throw?.bind(iterator),
-    };
-    return { ...res, message: { [Symbol.asyncIterator]: () => counting } };
+    const message = mapReads(res.message, async (iterator) => {
+      const result = await iterator.next();
+      if (result.done && !ended) this.#earn(url);
+      ended = result.done === true;
+      return result;
+    });
+    return { ...res, message };
   }
 
   #earn(url: string): void {

@@ -2,7 +2,9 @@ import { Code, ConnectError } from "@connectrpc/connect";
 import type { Context } from "../context/context.js";
 import type { Logger } from "../logging/adapt-logger.js";
 import { loggable } from "../logging/loggable.js";
-import { logFields } from "../logging/logger.js";
+import { logError, logFields, withLogger } from "../logging/logger.js";
+import { statusOf } from "../wire/status.js";
+import type { Outcome } from "./outcome.js";
 
 /** How a call went: what `onCallEnd` gets and the log line shows. */
 export interface CallRecord {
@@ -25,6 +27,37 @@ export interface CallRecord {
   error: unknown;
 }
 
+/** Those who hear of a call's end, beside its span. */
+export interface Hooks {
+  readonly logger?: Logger | undefined;
+  readonly onCallEnd?: ((record: CallRecord) => unknown) | undefined;
+}
+
+/** Gives `record` to the span and the hooks. What one of them throws is logged, and stops no other. */
+export function report(
+  { logger, onCallEnd }: Hooks,
+  ctx: Context,
+  span: { end(record: CallRecord, outcome: Outcome): void } | undefined,
+  record: CallRecord,
+  outcome: Outcome,
+): void {
+  const complain = (error: unknown): void => {
+    logError(logger ? withLogger(ctx, logger) : ctx, error, "reporting the end of a call failed");
+  };
+  if (span) guard(() => span.end(record, outcome), complain);
+  if (logger) guard(() => logCall(logger, ctx, record, outcome), complain);
+  if (onCallEnd) guard(() => onCallEnd(record), complain);
+}
+
+function guard(hook: () => unknown, complain: (error: unknown) => void): void {
+  try {
+    const result = hook();
+    if (result instanceof Promise) result.catch(complain);
+  } catch (error) {
+    complain(error);
+  }
+}
+
 /** Error: the service is broken. Warn: it is strained or refusing. Info: it worked as meant. */
 function levelOf(code: Code | undefined): "info" | "warn" | "error" {
   switch (code) {
@@ -45,12 +78,13 @@ function levelOf(code: Code | undefined): "info" | "warn" | "error" {
   }
 }
 
-export function logCall(
+function logCall(
   logger: Logger,
   ctx: Context,
   { error, ...record }: CallRecord,
-  status: ConnectError | undefined,
+  outcome: Outcome,
 ): void {
+  const status = outcome.kind === "ok" ? undefined : outcome.status;
   const level = levelOf(status?.code);
   const fields: Record<string, unknown> = { ...logFields(ctx), ...record };
   if (status) fields.reason = status.rawMessage;
@@ -59,4 +93,14 @@ export function logCall(
     fields.err = loggable(error);
   }
   logger[level](fields, "call ended");
+}
+
+/** For what a handler throws after its call, whose context is `ctx`, has had its record. */
+export function logLateFailure(ctx: Context, thrown: unknown): void {
+  // A handler that stops because its context ended has done right.
+  const { code } = statusOf(thrown);
+  if (code === Code.Canceled || code === Code.DeadlineExceeded) return;
+  // An ORM wraps the context's error in one of its own.
+  if (thrown instanceof Error && ctx.err && thrown.cause === ctx.err) return;
+  logError(ctx, thrown, "the handler failed after its call had ended");
 }

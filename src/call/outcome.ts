@@ -1,5 +1,7 @@
-import { Code, type ConnectError } from "@connectrpc/connect";
+import { Code, type ConnectError, createContextKey } from "@connectrpc/connect";
+import { current } from "../context/ambient.js";
 import { Ending, stacklessError } from "../context/ending.js";
+import { shared } from "../support/shared.js";
 import { errorOfHttpStatus } from "../wire/http-status.js";
 
 /** How a call ended. */
@@ -52,4 +54,14 @@ export function shutDown(cause: unknown): Interruption {
 
 export function isInterruption(outcome: Outcome | undefined): outcome is Interruption {
   return outcome !== undefined && outcome.kind !== "ok" && outcome.kind !== "failed";
+}
+
+/**
+ * Set in the context under which a shutdown emits the closing of a connection that it has cut.
+ * Platforms report that as they do a caller that has gone, with no room for an argument.
+ */
+export const kCutByShutdown = shared("cut by shutdown", () => createContextKey(false));
+
+export function isCutByShutdown(): boolean {
+  return current().value(kCutByShutdown);
 }

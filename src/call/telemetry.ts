@@ -62,3 +62,22 @@ export interface Telemetry {
 export function methodName(method: CallInfo["method"]): string {
   return typeof method === "string" ? method : `${method.parent.typeName}/${method.name}`;
 }
+
+/** The other end of a call, as host and port. */
+export function peerOf({ side, url, peer }: CallInfo): string | undefined {
+  if (side === "client") return /^\w+:\/\/(?:[^/?#]*@)?([^/?#]+)/.exec(url)?.[1];
+  if (!peer) return undefined;
+  return `${peer.address.includes(":") ? `[${peer.address}]` : peer.address}:${peer.port}`;
+}
+
+/** A socket of Node's, or on HTTP/2 what stands for one. */
+export interface NodeSocket {
+  remoteAddress?: string | undefined;
+  remotePort?: number | undefined;
+  destroyed?: boolean;
+}
+
+export function peerOfSocket(socket: NodeSocket | undefined): CallInfo["peer"] {
+  const address = socket?.remoteAddress;
+  return address === undefined ? undefined : { address, port: socket?.remotePort ?? 0 };
+}

@@ -1,6 +1,6 @@
 import { findAsyncLocalStorage } from "#platform";
 import { checkFunction } from "../support/check.js";
-import { type Scope, synchronousStorage } from "../support/scope.js";
+import { synchronousStorage } from "../support/scope.js";
 import { shared } from "../support/shared.js";
 import type { Context } from "./context.js";
 import { type ContextNode, nodeOf } from "./context-node.js";
@@ -51,9 +51,7 @@ export function run<T>(ctx: Context, fn: () => T): T {
   return ambient.storage.run(ctx, bridge ? () => bridge.enter(identity, fn) : fn);
 }
 
-/** Runs functions under `ctx`. Where AsyncLocalStorage must not be used, only its span is set. */
-export function scopeOf(ctx: ContextNode, isAmbient: boolean): Scope {
-  const { identity } = ctx;
-  if (isAmbient) return (work) => run(ctx, work);
-  return (work) => (identity.bridge ? identity.bridge.enter(identity, work) : work());
+/** Like `run`, for the span of `ctx` alone. Without telemetry it uses no AsyncLocalStorage. */
+export function runWithSpanOf<T>({ identity }: ContextNode, fn: () => T): T {
+  return identity.bridge ? identity.bridge.enter(identity, fn) : fn();
 }

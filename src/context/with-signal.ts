@@ -1,11 +1,17 @@
 import { check } from "../support/check.js";
+import { onAbort } from "../support/signals.js";
 import type { CancelContext, Context } from "./context.js";
 import { cancelable } from "./derive.js";
-import { canceled, deadlineExceeded, type Ending, isTimeout } from "./ending.js";
+import { canceled, deadlineExceeded, isTimeout } from "./ending.js";
 import type { Lifetime } from "./lifetime.js";
 
+interface Followers {
+  readonly lifetimes: Set<Lifetime>;
+  readonly stop: () => void;
+}
+
 /** All the followers of a signal share one listener, or Node would warn at the 11th. */
-const followers = new WeakMap<AbortSignal, Set<Lifetime>>();
+const followers = new WeakMap<AbortSignal, Followers>();
 
 /**
  * Like `withCancel`, and it ends when `signal` aborts, with the reason as its cause:
@@ -18,23 +24,24 @@ export function withSignal(parent: Context, signal: AbortSignal): CancelContext 
   check(typeof signal?.addEventListener === "function", "signal", "an AbortSignal");
   const ctx = cancelable(parent, "withSignal");
   const { lifetime } = ctx;
-  if (signal.aborted) lifetime.end(endingOf(signal));
-  const all = followers.get(signal) ?? new Set();
-  followers.set(signal, all.add(lifetime));
-  // Adding a listener that is there already does nothing.
-  signal.addEventListener("abort", endFollowers);
+  if (signal.aborted) endAll([lifetime], signal.reason);
+  const { lifetimes, stop } = followers.get(signal) ?? follow(signal);
+  lifetimes.add(lifetime);
   lifetime.watch(() => {
-    all.delete(lifetime);
-    if (all.size === 0) signal.removeEventListener("abort", endFollowers);
+    lifetimes.delete(lifetime);
+    if (lifetimes.size === 0 && followers.delete(signal)) stop();
   });
   return ctx;
 }
 
-function endFollowers(this: AbortSignal): void {
-  const ending = endingOf(this);
-  for (const lifetime of followers.get(this) ?? []) lifetime.end(ending);
+function follow(signal: AbortSignal): Followers {
+  const lifetimes = new Set<Lifetime>();
+  const entry = { lifetimes, stop: onAbort(signal, (reason) => endAll(lifetimes, reason)) };
+  followers.set(signal, entry);
+  return entry;
 }
 
-function endingOf({ reason }: AbortSignal): Ending {
-  return isTimeout(reason) ? deadlineExceeded(reason) : canceled(reason);
+function endAll(lifetimes: Iterable<Lifetime>, reason: unknown): void {
+  const ending = isTimeout(reason) ? deadlineExceeded(reason) : canceled(reason);
+  for (const lifetime of lifetimes) lifetime.end(ending);
 }

@@ -1,7 +1,7 @@
 import { Code, ConnectError } from "@connectrpc/connect";
 import { hasCode, hasName, isTimeout, stacklessError } from "../context/ending.js";
 import { brokenConnection } from "./connection-failure.js";
-import { downstreamErrorWith } from "./error-for-caller.js";
+import { downstreamErrorWith } from "./downstream-errors.js";
 
 /**
  * Both ends of a call time its deadline, and the first to fire resets the stream. The other

@@ -44,6 +44,8 @@ export function readOwnTimeout(header: Headers, protocol: Protocol): number {
 
 /** Writes `ms` in place of any timeout that the headers have. Infinity writes nothing. */
 export function writeTimeout(header: Headers, protocol: Protocol, ms: number): void {
+  // A malformed timeout stays as it is, for whoever refuses it to name.
+  if (Number.isNaN(ms)) return;
   for (const name of HEADERS[protocol]) {
     if (ms === Infinity) header.delete(name);
     else header.set(name, formatTimeout(name, ms));

@@ -1,7 +1,7 @@
 import { Code, type ConnectError } from "@connectrpc/connect";
 import { Metadata, type StatusObject } from "@grpc/grpc-js";
 import { stacklessError } from "../../context/ending.js";
-import { downstreamErrorWith, markCopy } from "../../wire/error-for-caller.js";
+import { downstreamErrorWith, markCopy } from "../../wire/downstream-errors.js";
 import { toHeaders } from "../../wire/header-record.js";
 import { codeName } from "../../wire/status.js";
 import { formatDetails, parseDetails, STATUS_DETAILS } from "../../wire/status-details.js";

@@ -3,9 +3,12 @@ import type { IncomingMessage, ServerResponse } from "node:http";
 import type { Http2Session } from "node:http2";
 import type { Server, Socket } from "node:net";
 import { setImmediate } from "node:timers/promises";
-import { asShutdown } from "../../call/server-call.js";
+import { kCutByShutdown } from "../../call/outcome.js";
+import { current, run } from "../../context/ambient.js";
 import type { Context } from "../../context/context.js";
+import { withValue } from "../../context/derive.js";
 import { abortable } from "../../context/wait.js";
+import { emitWithin } from "./emit-within.js";
 
 /** The open connections and requests of one server, on HTTP/1.1 and HTTP/2. */
 export class Connections {
@@ -56,8 +59,8 @@ export class Connections {
   /** Closes every connection. The calls on them end as a shutdown, and not as a cancel. */
   async cut(): Promise<void> {
     for (const response of this.#responses) {
-      emitAsShutdown(response);
-      emitAsShutdown(response.req);
+      emitWithin(response, asShutdown);
+      emitWithin(response.req, asShutdown);
     }
     // Destroying a socket with unread input resets it. After a GOAWAY, Node's client takes a reset
     // for a clean end, and Connect 2.1 then leaves the call waiting. So the end is sent first.
@@ -95,7 +98,6 @@ function closeAfter(response: ServerResponse): void {
   else response.shouldKeepAlive = false;
 }
 
-function emitAsShutdown(emitter: EventEmitter): void {
-  const emit = emitter.emit.bind(emitter);
-  emitter.emit = (event, ...args) => asShutdown(() => emit(event, ...args));
+function asShutdown<T>(emit: () => T): T {
+  return run(withValue(current(), kCutByShutdown, true), emit);
 }

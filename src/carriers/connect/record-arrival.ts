@@ -1,19 +1,26 @@
 import type { IncomingHttpHeaders } from "node:http";
-import { type ContextValues, createContextValues } from "@connectrpc/connect";
-import { kArrival } from "../../call/arrival.js";
-import type { CallInfo } from "../../call/telemetry.js";
+import { type ContextValues, createContextKey, createContextValues } from "@connectrpc/connect";
+import { type CallInfo, type NodeSocket, peerOfSocket } from "../../call/telemetry.js";
 import { MAX_TIMER_MS } from "../../context/lifetime.js";
+import { shared } from "../../support/shared.js";
 import { CONNECT_TIMEOUT, formatTimeout, GRPC_TIMEOUT, parseTimeout } from "../../wire/timeout.js";
 
 /** A request of `node:http`, `node:http2`, Express or Fastify. */
 export interface NodeRequest {
   headers: IncomingHttpHeaders;
-  socket?: {
-    remoteAddress?: string | undefined;
-    remotePort?: number | undefined;
-    destroyed?: boolean;
-  };
+  socket?: NodeSocket;
 }
+
+/** What `recordArrival` saw before Connect read the request's body. */
+interface Arrival {
+  /** On the clock of `performance.now()`. */
+  readonly at: number;
+  readonly peer: CallInfo["peer"];
+  /** The connection, or on HTTP/2 the stream. It tells a caller that has gone from a shutdown. */
+  readonly socket: NodeSocket | undefined;
+}
+
+export const kArrival = shared("arrival", () => createContextKey<Arrival | undefined>(undefined));
 
 /**
  * For the adapter's `contextValues` option. It runs before Connect reads the body, so the
@@ -24,7 +31,7 @@ export interface NodeRequest {
  * connectNodeAdapter({ routes, interceptors, contextValues: recordArrival });
  */
 export function recordArrival(request: NodeRequest): ContextValues {
-  const { headers } = request;
+  const { headers, socket } = request;
   for (const name of [GRPC_TIMEOUT, CONNECT_TIMEOUT]) {
     const text = headers[name];
     if (typeof text !== "string") continue;
@@ -34,11 +41,6 @@ export function recordArrival(request: NodeRequest): ContextValues {
     if (ms > MAX_TIMER_MS || (ms >= 0 && text.includes(",")))
       headers[name] = formatTimeout(name, ms);
   }
-  const arrival = { at: performance.now(), peer: peerOf(request), socket: request.socket };
+  const arrival = { at: performance.now(), peer: peerOfSocket(socket), socket };
   return createContextValues().set(kArrival, arrival);
-}
-
-export function peerOf({ socket }: NodeRequest): CallInfo["peer"] {
-  const address = socket?.remoteAddress;
-  return address === undefined ? undefined : { address, port: socket?.remotePort ?? 0 };
 }
