@@ -5,6 +5,7 @@ inputs:
   - directory: proto
     exclude_paths:
       - proto/connectrpc_context
+      - proto/google
 plugins:
   - local: protoc-gen-es
     out: gen
