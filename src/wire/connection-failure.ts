@@ -18,6 +18,9 @@ const RESET = /^http\/2 stream closed with error code (CANCEL|NO_ERROR) /;
 const FETCH_FAILED =
   /^(fetch failed|terminated|Failed to fetch|Load failed|Network ?(error|request failed|connection lost)|Error in (body|input) stream|error (sending request|reading a body))/i;
 
+/** The codes that Connect gives an error of Node's. Any other is somebody's choice. */
+const OF_TRANSPORT = [Code.Internal, Code.Aborted, Code.Unavailable, Code.Unknown];
+
 /** Whether the server provably never began the call, so that sending it again is safe. */
 export function wasRefused(thrown: unknown): boolean {
   const cause = nodeErrorIn(thrown);
@@ -56,7 +59,7 @@ interface NodeError extends Error {
 
 /** The error of Node's that Connect wrapped, message and all, to make `thrown`. */
 function nodeErrorIn(thrown: unknown): NodeError | undefined {
-  if (!(thrown instanceof ConnectError)) return undefined;
+  if (!(thrown instanceof ConnectError) || !OF_TRANSPORT.includes(thrown.code)) return undefined;
   const cause = thrown.cause as Partial<NodeError> | null | undefined;
   const wrapped = typeof cause?.code === "string" && cause.message === thrown.rawMessage;
   return wrapped ? (cause as NodeError) : undefined;

@@ -11,8 +11,7 @@ export const DEADLINE_RACE_MS = 10;
 
 /** The status for what a handler threw. Only a `ConnectError` tells the caller its text. */
 export function statusOf(thrown: unknown): ConnectError {
-  // A client without the client interceptor leaves a broken connection as Connect reports it.
-  if (thrown instanceof ConnectError) return brokenConnection(thrown) ?? thrown;
+  if (thrown instanceof ConnectError) return thrown;
   const ofGrpcJs = downstreamErrorWith((thrown as { metadata?: unknown } | undefined)?.metadata);
   if (ofGrpcJs) return ofGrpcJs;
   const aborted = hasName(thrown, "AbortError");

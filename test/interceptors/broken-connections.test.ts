@@ -135,16 +135,36 @@ test("a session that the server ends with an error is Unavailable, and a reset i
   expect(requests).toHaveLength(2);
 });
 
-test("a handler that lets a plain client's broken connection through is Unavailable", async () => {
-  const { url, sockets } = await intercepting("grpc/2", {}, () => sockets[0].destroy());
-  const { plain } = await hop(everyKind(() => call(dial(url), "unary")));
-  expect(await codeOf(plain.unary({}))).toBe("Unavailable");
+test.each(["destroy", "resetAndDestroy"])(
+  "a plain client's connection, cut by %s, has the code that it has without the server interceptor",
+  async (how) => {
+    const { url, sockets } = await intercepting("grpc/2", {}, () => sockets.at(-1)[how]());
+    const service = everyKind(() => call(dial(url), "unary"));
+    const [ours, bare] = [await hop(service), await hop(service, { interceptors: [] })];
+    expect(await codeOf(ours.plain.unary({}))).toBe(await codeOf(bare.plain.unary({})));
+  },
+);
+
+const socketError = (code) => Object.assign(new Error(`write ${code}`), { code });
+
+test.each([
+  ["EPIPE", "FailedPrecondition"],
+  ["ECONNRESET", "Aborted"],
+  ["ETIMEDOUT", "Internal"],
+  ["ERR_HTTP2_GOAWAY_SESSION", "Unknown"],
+])("a handler that gives its own socket's %s the code %s runs once", async (cause, code) => {
+  const work = vi.fn(() => Promise.reject(ConnectError.from(socketError(cause), Code[code])));
+  const { clientWith } = await hop(everyKind(work));
+  const client = clientWith(createRetryInterceptor(), createClientInterceptor());
+  expect([await codeOf(client.get({})), work.mock.calls.length]).toEqual([code, 1]);
 });
 
 test.each([
   new TypeError("token is undefined"),
   new ConnectError("mine", Code.Canceled),
   new ConnectError("no token", Code.Unauthenticated, {}, [], { code: "ECONNRESET" }),
+  ConnectError.from(socketError("EPIPE"), Code.Unauthenticated),
+  ConnectError.from(socketError("ERR_HTTP2_GOAWAY_SESSION"), Code.FailedPrecondition),
 ])("what a later interceptor throws is no broken connection: %s", async (error) => {
   const { clientWith } = await hop({}, { wire: "memory" });
   const client = clientWith(createClientInterceptor(), () => () => Promise.reject(error));
@@ -208,11 +228,13 @@ describe("a stream that the server refuses", () => {
   });
 
   test.each(Object.keys(ORDERS))("with %s, costs no attempt and no token", async (order) => {
-    const refuseTwo = (req, _, number) => number % 3 !== 0 && refuse(req);
-    const { url } = await intercepting("grpc/2", everyKind(String), refuseTwo);
-    const retry = createRetryInterceptor({ maxAttempts: 1, throttle: { maxTokens: 1 } });
+    const work = vi.fn().mockRejectedValueOnce(new ConnectError("", Code.Unavailable));
+    const refuseTwo = (req, _, number) => number <= 2 && refuse(req);
+    const { url, requests } = await intercepting("grpc/2", everyKind(work), refuseTwo);
+    // Enough for the one retry, and for no more.
+    const retry = createRetryInterceptor({ maxAttempts: 2, throttle: { maxTokens: 3 } });
     const client = dial(url, ORDERS[order](retry, createClientInterceptor()));
-    expect(await codeOf(client.get({}))).toBe("OK");
+    expect([await codeOf(client.get({})), requests.length]).toEqual(["OK", 4]);
   });
 
   test("above a GOAWAY's last ID loses no call, and runs none twice", async () => {
