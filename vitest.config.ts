@@ -1,5 +1,6 @@
 import { availableParallelism } from "node:os";
 import { defineConfig } from "vitest/config";
+import { alias } from "./test/support/minify.js";
 
 // Tests import the package by its name, and so run the build in dist/ as Node loads it.
 const shared = {
@@ -21,6 +22,15 @@ export default defineConfig({
           name: "unit",
           include: ["test/**/*.test.ts"],
           exclude: ["test/interop/**", "test/package/**"],
+        },
+      },
+      {
+        resolve: { alias },
+        test: {
+          ...shared,
+          name: "minified",
+          include: ["test/interceptors/*.test.ts", "test/wire/forwarded-headers.test.ts"],
+          globalSetup: "test/support/minify.ts",
         },
       },
       { test: { ...shared, name: "interop", include: ["test/interop/*.test.ts"] } },

@@ -1,4 +1,4 @@
-import type { ConnectError } from "@connectrpc/connect";
+import { type ConnectError, createContextKey } from "@connectrpc/connect";
 import { stacklessError } from "../context/ending.js";
 import { shared } from "../support/shared.js";
 import { sendable } from "./response-headers.js";
@@ -46,11 +46,24 @@ export function copyForCaller(status: ConnectError, cause: unknown): ConnectErro
   return copy;
 }
 
+/** How Connect words a response that is no status. */
+const NO_STATUS =
+  /^(HTTP \d+$|unsupported (content type|response encoding) |invalid grpc-status: )/;
+/** The types of the responses that can have one. */
+const WITH_STATUS = /^application\/(json|connect|grpc)/i;
+
 /**
  * For the error of a client that has no client interceptor. Later versions of Connect mark most
- * such errors. For the rest, only the function that made the error tells it from a handler's own.
+ * such errors. The rest have the headers of a response, but so has a handler's own error that was
+ * given them. Only the stack tells these two apart, and where it cannot, nothing is passed on.
  */
 function seemsDownstream(error: ConnectError & { isWireError?: boolean }): boolean {
-  const parsers = /^ +at (findTrailerError|errorFromJson|validateResponse)/m;
-  return error.isWireError === true || parsers.test(error.stack ?? "");
+  const { isWireError, rawMessage, metadata, stack = "" } = error;
+  if (isWireError || NO_STATUS.test(rawMessage)) return true;
+  const ofGrpc = [...metadata.keys()].some((name) => /^grpc-(status|message)/.test(name));
+  if (!ofGrpc && !WITH_STATUS.test(metadata.get("content-type") ?? "")) return false;
+  const hasNames = createContextKey.name === "createContextKey" && /^ +at /m.test(stack);
+  if (hasNames) return /^ +at (findTrailerError|errorFromJson|validateResponse)/m.test(stack);
+  // The mark is missing where gRPC-Web gives an HTTP error a message.
+  return isWireError === undefined || metadata.has("grpc-message");
 }

@@ -8,8 +8,8 @@ import {
   injectHeaders,
   withValue,
 } from "connectrpc-context";
-import { describe, expect, test } from "vitest";
-import { call, codeOf, everyKind, failure, MATRIX } from "../support/calls.js";
+import { beforeEach, describe, expect, test } from "vitest";
+import { call, codeOf, everyKind, FETCH_WIRES, failure, MATRIX } from "../support/calls.js";
 import { TRACEPARENT } from "../support/observe.js";
 import { headerEcho } from "../support/relay.js";
 import { dial, hop, listen } from "../support/servers.js";
@@ -116,6 +116,36 @@ describe.each(MATRIX)("$kind on $wire", ({ wire, kind }) => {
     // In memory, Connect copies a gRPC stream's trailers before the handler has ended.
     expect(seen[0]).toEqual(["mine"]);
     expect(seen[1].slice(1)).toEqual([]);
+  });
+});
+
+describe.each([10, 0])("with a stack trace limit of %d", (limit) => {
+  beforeEach(() => {
+    const before = Error.stackTraceLimit;
+    Error.stackTraceLimit = limit;
+    return () => Reflect.set(Error, "stackTraceLimit", before);
+  });
+  const secret = { "x-internal": "secret" };
+  const metadataAfter = async (work) =>
+    (await failure((await hop(everyKind(work))).plain.unary({}))).metadata;
+
+  test.each(["connect/1.1", "grpc-web/1.1", ...FETCH_WIRES])(
+    "a proxy's 503 to a plain client on %s passes on no header",
+    async (wire) => {
+      const downstream = dial(await failingProxy(secret), [], wire);
+      expect(leaked(await metadataAfter(() => downstream.unary({})), secret)).toEqual([]);
+    },
+  );
+
+  test.each(MATRIX)("a plain client's error for $kind on $wire has none", async (how) => {
+    const refuse = () => Promise.reject(new ConnectError("no", Code.NotFound, secret));
+    const { plain } = await hop(everyKind(refuse), { wire: how.wire, interceptors: [] });
+    expect(leaked(await metadataAfter(() => call(plain, how.kind)), secret)).toEqual([]);
+  });
+
+  test("a handler's own metadata is sent", async () => {
+    const own = () => Promise.reject(new ConnectError("no", Code.NotFound, { "x-own": "1" }));
+    expect((await metadataAfter(own)).get("x-own")).toBe("1");
   });
 });
 
