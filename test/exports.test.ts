@@ -53,8 +53,10 @@ test.each(Object.entries(ENTRIES))(
     );
     expect(declared.sort()).toEqual(words(`${values} ${types}`));
 
-    const documented = words(readFileSync("docs/api.md", "utf8"));
-    expect(declared.filter((name) => !documented.includes(name))).toEqual([]);
+    // As code, and a function with its arguments: "all" and "run" are words too.
+    const manual = readFileSync("docs/api.md", "utf8");
+    const shown = (name) => `\`${name}${typeof module[name] === "function" ? "(" : "`"}`;
+    expect(declared.filter((name) => !manual.includes(shown(name)))).toEqual([]);
   },
 );
 

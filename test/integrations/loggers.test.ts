@@ -10,11 +10,11 @@ import { hop } from "../support/servers.js";
 const winstonWith = (format) => (stream) =>
   winston.createLogger({
     format,
-    level: "verbose",
+    level: "debug",
     transports: new winston.transports.Stream({ stream }),
   });
 const LOGGERS = {
-  pino: (stream) => pino(stream),
+  pino: (stream) => pino({ level: "trace" }, stream),
   winston: winstonWith(winston.format.json()),
   "winston's simple format": winstonWith(
     winston.format.combine(winston.format.splat(), winston.format.simple()),
@@ -58,7 +58,8 @@ describe.each(Object.entries(LOGGERS))("%s", (_, create) => {
     expect(lines[0]).toContain("100% plain");
     expect(lines[1]).toMatch(/giving up.*RangeError: broken|RangeError: broken.*giving up/);
     for (const line of lines) expect(line).toContain('"requestId":"id"');
-    expect(() => log.trace({ big: 1n }, "detail")).not.toThrow();
+    log.trace({ big: 12345n }, "detail");
+    await expect.poll(() => lines.slice(2).join(" ")).toMatch(/detail.*12345|12345.*detail/);
   });
 });
 

@@ -253,3 +253,20 @@ test("it refuses its arguments in the wrong order", async () => {
   await expect(continueWith(() => {}, {}, current())).rejects.toThrow("ctx must be a Context");
   await expect(continueWith(current(), {}, () => {})).rejects.toThrow("next must be a function");
 });
+
+test("a value of Connect's wins over that of an earlier interceptor's context", async () => {
+  const setting = (next) => (req) => req.contextValues.set(kTenant, "set") && next(req);
+  const interceptors = [deriving(verified), setting, createServerInterceptor()];
+  const work = () => current().value(kTenant);
+  const { plain } = await hop(everyKind(work), { interceptors });
+  expect(await call(plain, "unary")).toBe("set");
+});
+
+test("a handler that fails in time under it gets one line", async () => {
+  const { logger, lines } = captureLog();
+  const interceptors = [createServerInterceptor({ logger }), deriving(verified)];
+  const work = () => Promise.reject(new RangeError("boom"));
+  const { plain } = await hop(everyKind(work), { interceptors });
+  await failure(plain.unary({}));
+  expect(lines.map(({ msg }) => msg)).toEqual(["call ended"]);
+});

@@ -14,6 +14,7 @@ import {
 } from "connectrpc-context";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { call, codeOf, everyKind, forever, SOCKET_WIRES } from "../support/calls.js";
+import { manualClock } from "../support/clock.js";
 import { hop } from "../support/servers.js";
 
 const fails =
@@ -69,6 +70,8 @@ describe.each(["before", "after"])("hedging %s the client interceptor", (order) 
 
   const { Unavailable, ResourceExhausted, NotFound } = Code;
   const three = { maxAttempts: 3 };
+  const open = { ...three, throttle: false };
+  const tight = { ...three, throttle: { maxTokens: 3 } };
   test.each([
     ["a quick answer", [takes(99)], {}, ["OK", 99, [0]]],
     ["a first attempt that wins", [takes(150), forever], {}, ["OK", 150, [0, 100]]],
@@ -81,6 +84,9 @@ describe.each(["before", "after"])("hedging %s the client interceptor", (order) 
     ["a pushback", [fails(Unavailable, 0, "300"), takes(10)], {}, ["OK", 310, [0, 300]]],
     ["a pushback of never", [fails(Unavailable, 0, "-1")], three, ["Unavailable", 0, [0]]],
     ["an overloaded server", [takes(500), fails(ResourceExhausted)], three, ["OK", 500, [0, 100]]],
+    ["no throttle", [forever, fails(Unavailable, 10), takes(10)], open, ["OK", 121, [0, 100, 111]]],
+    ["a throttle that is spent", [takes(500), fails(Unavailable)], tight, ["OK", 500, [0, 100]]],
+    ["never, and a rival", [takes(500), fails(Unavailable, 0, "-1")], three, ["OK", 500, [0, 100]]],
   ])("with %s", async (_, script, options, expected) => {
     expect(await timed(script, options)).toEqual(expected);
   });
@@ -147,13 +153,21 @@ describe("with no options", () => {
 });
 
 test.each([
-  [createHedgingInterceptor({ delayMs: 1 }), createRetryInterceptor()],
-  [createRetryInterceptor(), createHedgingInterceptor({ delayMs: 1 })],
-])("beside retry, all attempts have one ID and one default timeout (%#)", async (...chain) => {
+  ["around", (hedging, retry) => [hedging, retry], 8800],
+  ["inside", (hedging, retry) => [retry, hedging], 8600],
+])("%s retry, all attempts have one ID and one default timeout", async (_, order, third) => {
   const seen = [];
-  const work = () =>
-    seen.push([getRequestId(), current().remainingMs() <= 9000]) < 2 ? forever() : "";
+  const script = [forever, fails(Code.Unavailable, 0, "300"), forever];
+  const work = () => script[seen.push([getRequestId(), current().remainingMs()]) - 1]?.();
   const { clientWith } = await hop(everyKind(work), { wire: "memory" });
-  await clientWith(...chain, createClientInterceptor({ defaultTimeoutMs: 9000 })).get({});
-  expect(seen).toEqual(Array(2).fill([seen[0][0], true]));
+  const client = clientWith(
+    ...order(createHedgingInterceptor({ delayMs: 100, maxAttempts: 3 }), createRetryInterceptor()),
+    createClientInterceptor({ defaultTimeoutMs: 9000 }),
+  );
+  const clock = manualClock();
+  const startedAt = performance.now();
+  const ended = codeOf(client.get({})).then(() => performance.now() - startedAt);
+  await clock.advance(20_000);
+  expect(seen.slice(0, 3)).toEqual([9000, 8900, third].map((ms) => [seen[0][0], ms]));
+  expect(await ended).toBeLessThanOrEqual(9000);
 });

@@ -181,3 +181,13 @@ test.each([
     ]);
   }
 });
+
+test("a record has the time that the call took", async () => {
+  const durations = [];
+  const onCallEnd = ({ durationMs }) => durations.push(durationMs);
+  const options = { wire: "memory", server: { onCallEnd }, client: { onCallEnd } };
+  const work = () => sleep(current(), 1234);
+  const { client } = await hop(everyKind(work), options);
+  await expiring(() => client.unary({}));
+  expect(durations).toEqual([1234, 1234]);
+});

@@ -35,6 +35,21 @@ test.each(CASES)("$kind on $wire: a right set-up gets no warning", async ({ wire
   expect([await call(clientWith(...chain), kind), warnings]).toEqual(["ok", []]);
 });
 
+// Before the tests below, since each warning is given once.
+test("a request that an interceptor built by hand gets no warning", async () => {
+  const inOrder =
+    (...first) =>
+    (next) =>
+    (req) =>
+      next({ ...Object.fromEntries(first.map((name) => [name, req[name]])), ...req });
+  const interceptors = [inOrder("stream", "service", "method"), core.createServerInterceptor()];
+  const { clientWith } = await hop(everyKind(String), { interceptors });
+  await clientWith(inOrder("stream", "message", "method"), core.createClientInterceptor()).unary(
+    {},
+  );
+  expect(warnings).toEqual([]);
+});
+
 test.each([
   ["createClientInterceptor", "grpc/2", "unary"],
   ["createRetryInterceptor", "connect/1.1", "serverStream"],

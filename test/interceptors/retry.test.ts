@@ -7,11 +7,12 @@ import {
   current,
   getRequestId,
   getTraceId,
+  sleep,
   withCancel,
   withTimeout,
 } from "connectrpc-context";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
-import { call, codeOf, everyKind, failure, forever } from "../support/calls.js";
+import { call, codeOf, everyKind, FETCH_WIRES, failure, forever } from "../support/calls.js";
 import { expiring, until } from "../support/clock.js";
 import { hop } from "../support/servers.js";
 
@@ -135,6 +136,32 @@ describe.each(["before", "after", "without"])("retry %s the client interceptor",
     ]);
   });
 
+  test("begins no wait that would leave an attempt under 10 ms", async () => {
+    expect((await timed([down("995")], {}, { timeoutMs: 1000 })).result).toEqual([
+      "Unavailable",
+      0,
+    ]);
+  });
+
+  test("does not retry another code that comes just as the attempt's time is up", async () => {
+    const late = () =>
+      sleep(current(), 95).then(() => Promise.reject(new ConnectError("", Code.NotFound)));
+    expect((await timed([late], { perAttemptTimeoutMs: 100 })).result).toEqual(["NotFound", 95]);
+  });
+
+  test.each(FETCH_WIRES)("on %s, retries an attempt that hits its own timeout", async (wire) => {
+    const options = { perAttemptTimeoutMs: 4000, initialBackoffMs: 1 };
+    const { client, attempts } = await scripted([forever, fine], options, { wire });
+    const arrived = until(() => attempts.length);
+    expect(await expiring(() => call(client, "get"), arrived)).toBe("fine");
+  });
+
+  test("leaves a malformed timeout to be refused", async () => {
+    const { client, attempts } = await scripted([fine], {});
+    const code = await codeOf(client.get({}, { headers: { "grpc-timeout": "soon" } }));
+    expect([code, attempts]).toEqual(["InvalidArgument", []]);
+  });
+
   test("retries a slow attempt over a socket, but not a quick DeadlineExceeded", async () => {
     const quick = () => Promise.reject(new ConnectError("quick", Code.DeadlineExceeded));
     const { client, attempts } = await scripted([forever, quick], {
@@ -197,4 +224,16 @@ test("the throttle counts for each server, and successes refill it", async () =>
   expect([await tries(one), await tries(one), await tries(two)]).toEqual([2, 1, 2]);
   for (let i = 0; i < 5; i++) await one.get({ text: "fine" });
   expect(await tries(one)).toBe(2);
+});
+
+test("a timeout for each attempt does not displace the client's default for the call", async () => {
+  const left = [];
+  const work = () => left.push(current().remainingMs()) && forever();
+  const { clientWith } = await hop(everyKind(work), { wire: "memory" });
+  const client = clientWith(
+    createRetryInterceptor({ maxAttempts: 9, perAttemptTimeoutMs: 100, initialBackoffMs: 0 }),
+    createClientInterceptor({ defaultTimeoutMs: 250 }),
+  );
+  expect(await codeOf(expiring(() => client.get({})))).toBe("DeadlineExceeded");
+  expect(left).toEqual([100, 100, 48]);
 });

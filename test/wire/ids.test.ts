@@ -310,3 +310,11 @@ test.each([
 ])("a bad %s throws at once (%#)", (name, fn) => {
   expect(fn).toThrow(new RegExp(`^${name} must be`));
 });
+
+test("a call has the baggage of base beside its caller's, and IDs of its own", async () => {
+  const base = withRequestId(withBaggage(background(), "region", "eu"), "of-base");
+  const work = () => JSON.stringify([[...getBaggage()], getRequestId() === "of-base"]);
+  const { plain } = await hop(everyKind(work), { server: { base } });
+  const text = await call(plain, "unary", { headers: { baggage: "tenant=t1" } });
+  expect(text).toBe('[[["region","eu"],["tenant","t1"]],false]');
+});
