@@ -12,16 +12,6 @@ export {
 } from "./attempts/retry-interceptor.js";
 export type { CallRecord } from "./call/call-record.js";
 export { contextOf } from "./call/context-of.js";
-export {
-  getBaggage,
-  getRequestId,
-  getSpanId,
-  getTraceId,
-  withBaggage,
-  withRequestId,
-  withTraceId,
-} from "./call/ids.js";
-export { getPriority, type Priority, withPriority } from "./call/priority.js";
 export type { Telemetry } from "./call/telemetry.js";
 export { callOptions } from "./carriers/connect/call-values.js";
 export {
@@ -55,6 +45,16 @@ export {
 export { describe } from "./context/describe.js";
 export { abortable, afterFunc, sleep } from "./context/wait.js";
 export { withSignal } from "./context/with-signal.js";
+export {
+  getBaggage,
+  getRequestId,
+  getSpanId,
+  getTraceId,
+  withBaggage,
+  withRequestId,
+  withTraceId,
+} from "./ids/ids.js";
+export { getPriority, type Priority, withPriority } from "./ids/priority.js";
 export type { Logger } from "./logging/adapt-logger.js";
 export { getLogger, type LogFields, logFields, withLogger } from "./logging/logger.js";
 export { all } from "./tasks/all.js";

@@ -20,7 +20,8 @@ import type { Pair } from "./by-hand.js";
 import { sameJobByHand, TUNED, USUAL } from "./same-job.js";
 
 type Next = Parameters<Interceptor>[0];
-type Request = Parameters<Next>[0];
+type RpcRequest = Parameters<Next>[0];
+type Reply = Awaited<ReturnType<Next>>;
 
 const library = (...more: Interceptor[]): Pair => ({
   server: [createServerInterceptor(), ...more],
@@ -70,8 +71,8 @@ function prepare() {
 }
 
 let call = prepare();
-let served: Request;
-let sent: Request;
+let served: RpcRequest;
+let sent: RpcRequest;
 
 const { server, client } = VARIANTS[workerConfig<{ variant: ChainVariant }>().variant]();
 const chain = (interceptors: Interceptor[], last: Next): Next =>
@@ -88,11 +89,11 @@ const serve = chain(server, async (req) => {
 });
 
 /** A variant that skips a part of the job must not get a figure. */
-function verify({ incoming, reply }: typeof call): void {
+function verify({ incoming }: typeof call, reply: Reply | undefined): void {
   const [came, went] = [incoming.header, sent.header];
   assert.match(`${went.get("grpc-timeout")}`, /^\d{5}m$/);
   assert.equal(went.get("x-request-id"), came.get("x-request-id"));
-  assert.equal(reply.header.get("x-request-id"), came.get("x-request-id"));
+  assert.equal(reply?.header.get("x-request-id"), came.get("x-request-id"));
   assert.equal(went.get("traceparent")?.slice(0, 36), came.get("traceparent")?.slice(0, 36));
   assert.notEqual(went.get("traceparent"), came.get("traceparent"));
   assert.ok(served.signal.aborted && sent.signal.aborted);
@@ -103,10 +104,11 @@ serveCommands<number>("", async (count) => {
   for (let done = 0; done < count; done += BATCH) {
     const calls = Array.from({ length: BATCH }, prepare);
     await new Promise(setImmediate);
+    let reply: Reply | undefined;
     const before = cpuMicros();
-    for (call of calls) await serve(call.incoming);
+    for (call of calls) reply = await serve(call.incoming);
     micros += cpuMicros() - before;
-    verify(call);
+    verify(call, reply);
   }
   return micros;
 });

@@ -1,5 +1,5 @@
-import { getPriority, PRIORITIES } from "../call/priority.js";
 import type { ContextNode } from "../context/context-node.js";
+import { getPriority, PRIORITIES } from "../ids/priority.js";
 
 /** The calls that any request may make as a request that is under way. */
 const FREE_CALLS = 8;
