@@ -1,8 +1,10 @@
 import { Code, ConnectError } from "@connectrpc/connect";
 import type { Context } from "../context/context.js";
+import { hasName } from "../context/ending.js";
 import type { Logger } from "../logging/adapt-logger.js";
 import { loggable } from "../logging/loggable.js";
 import { logError, logFields, withLogger } from "../logging/logger.js";
+import { brokenConnection } from "../wire/connection-failure.js";
 import { statusOf } from "../wire/status.js";
 import type { Outcome } from "./outcome.js";
 
@@ -100,7 +102,17 @@ export function logLateFailure(ctx: Context, thrown: unknown): void {
   // A handler that stops because its context ended has done right.
   const { code } = statusOf(thrown);
   if (code === Code.Canceled || code === Code.DeadlineExceeded) return;
-  // An ORM wraps the context's error in one of its own.
-  if (thrown instanceof Error && ctx.err && thrown.cause === ctx.err) return;
-  logError(ctx, thrown, "the handler failed after its call had ended");
+  const level = isPlainBug(thrown) ? "error" : "warn";
+  logError(ctx, thrown, "the handler failed after its call had ended", level);
+}
+
+/**
+ * An SDK that is stopped throws an error of its own, which names no cause, so only the language's
+ * errors count. The platform uses their classes too, with a `code` or for a failed `fetch`.
+ */
+function isPlainBug(thrown: unknown): boolean {
+  const ofLanguage = ["TypeError", "ReferenceError", "RangeError"].some((name) =>
+    hasName(thrown, name),
+  );
+  return ofLanguage && !("code" in (thrown as Error)) && !brokenConnection(thrown);
 }

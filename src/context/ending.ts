@@ -1,5 +1,8 @@
 import { Code, ConnectError } from "@connectrpc/connect";
 
+/** Marks the error of a context, for every copy of the library. */
+const kOfContext = Symbol.for("connectrpc-context.v1.ending");
+
 /** Why a context ended. One ending serves the whole subtree that it reached. */
 export class Ending {
   #error: ConnectError | undefined;
@@ -11,7 +14,11 @@ export class Ending {
   ) {}
 
   get error(): ConnectError {
-    this.#error ??= stacklessError(this.message, this.code, this.cause);
+    this.#error ??= Object.defineProperty(
+      stacklessError(this.message, this.code, this.cause),
+      kOfContext,
+      {},
+    );
     return this.#error;
   }
 }
@@ -22,6 +29,16 @@ export function canceled(cause?: unknown): Ending {
 
 export function deadlineExceeded(cause?: unknown): Ending {
   return new Ending(Code.DeadlineExceeded, "context deadline exceeded", cause);
+}
+
+/** The context's error that caused `thrown`, at any depth, unless a status was chosen on the way. */
+export function contextErrorIn(thrown: unknown): ConnectError | undefined {
+  const seen = new Set<unknown>();
+  for (let at = thrown; typeof at === "object" && at && !seen.has(at); at = (at as Error).cause) {
+    if (at instanceof ConnectError) return kOfContext in at ? at : undefined;
+    seen.add(at);
+  }
+  return undefined;
 }
 
 /** Whether an error or an abort reason says that time ran out. */

@@ -74,10 +74,15 @@ export function logFields(ctx: Context = current()): LogFields {
 }
 
 /** Writes `error` with its stack to the context's logger. Returns whether that worked. */
-export function logError(ctx: Context, error: unknown, message: string): boolean {
+export function logError(
+  ctx: Context,
+  error: unknown,
+  message: string,
+  level: "warn" | "error" = "error",
+): boolean {
   try {
     const logger = getLogger(ctx);
-    logger.error({ err: loggable(error) }, message);
+    logger[level]({ err: loggable(error) }, message);
     return logger !== SILENT;
   } catch {
     return false;

@@ -3,6 +3,7 @@ import { current, run } from "../context/ambient.js";
 import type { CancelContext, Context } from "../context/context.js";
 import { nodeOf } from "../context/context-node.js";
 import { cancelable, withoutCancel, withValue } from "../context/derive.js";
+import { contextErrorIn } from "../context/ending.js";
 import { abortable } from "../context/wait.js";
 import { kTransaction } from "../keys/keys.js";
 import { loggable } from "../logging/loggable.js";
@@ -70,7 +71,7 @@ export function createBackgroundTasks(options: BackgroundTasksOptions = {}): Bac
     try {
       await fn(ctx);
     } catch (error) {
-      const echo = error === ctx.err || (error instanceof Error && error.cause === ctx.err);
+      const echo = contextErrorIn(error) === ctx.err;
       // A task that ends by its timeout has an ended context; the hook may have work to do.
       if (!(echo && abandoned.has(ctx))) await report(error, withoutCancel(ctx));
     } finally {

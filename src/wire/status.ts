@@ -1,5 +1,5 @@
 import { Code, ConnectError } from "@connectrpc/connect";
-import { hasCode, hasName, isTimeout, stacklessError } from "../context/ending.js";
+import { contextErrorIn, hasCode, hasName, isTimeout, stacklessError } from "../context/ending.js";
 import { brokenConnection } from "./connection-failure.js";
 import { downstreamErrorWith } from "./downstream-errors.js";
 
@@ -19,8 +19,11 @@ export function statusOf(thrown: unknown): ConnectError {
   if (isTimeout(aborted ? (thrown as Error).cause : thrown)) {
     return stacklessError("the operation timed out", Code.DeadlineExceeded, thrown);
   }
-  if (aborted) return stacklessError("the operation was canceled", Code.Canceled, thrown);
-  return stacklessError("internal error", Code.Internal, thrown);
+  const ofContext = contextErrorIn(thrown);
+  if (aborted && ofContext?.code !== Code.DeadlineExceeded) {
+    return stacklessError("the operation was canceled", Code.Canceled, thrown);
+  }
+  return ofContext ?? stacklessError("internal error", Code.Internal, thrown);
 }
 
 /** What a client makes of its transport's error, with `leftMs` to go until the deadline it sent. */

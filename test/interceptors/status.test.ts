@@ -208,7 +208,7 @@ describe.each(MATRIX)("$kind on $wire", ({ wire, kind }) => {
     outcome.reject(new Error("too late"));
     await expect.poll(() => lines).toHaveLength(2);
     expect(lines[1]).toMatchObject({
-      level: "error",
+      level: "warn",
       requestId: lines[0].requestId,
       err: { message: "too late" },
     });
