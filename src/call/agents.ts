@@ -1,35 +1,110 @@
-// OpenTelemetry's HTTP instrumentations add headers from its active context to every request. They
-// do so with or without the `telemetry` option, so this reaches that context through the registry
-// that all copies of its API share, and imports nothing.
+// Tracing agents add headers to every request, with or without the `telemetry` option. This file is
+// all that the library knows of them. It reaches them through globals, and imports none.
+import { captureScope } from "#platform";
+import type { Trace } from "../context/identity.js";
+import { parseTraceparent } from "../wire/traceparent.js";
 
 interface OtelContext {
+  getValue(key: symbol): unknown;
   setValue(key: symbol, value: unknown): OtelContext;
   deleteValue(key: symbol): OtelContext;
 }
 
-interface Registry {
-  context?: { active(): OtelContext; with<T>(context: OtelContext, fn: () => T): T };
+interface OtelBaggage {
+  getAllEntries(): [name: string, entry: { value: string }][];
 }
 
-const kRegistry = Symbol.for("opentelemetry.js.api.1");
+interface Datadog {
+  _tracer?: { _config?: { tracePropagationStyle?: { inject?: string[] } } };
+  scope(): { active(): { context(): { toTraceparent(): string } } | null };
+  getAllBaggageItems?(): Record<string, string> | undefined;
+  removeAllBaggageItems?(): unknown;
+}
+
+interface SentrySpan {
+  spanContext(): { traceId: string; spanId: string; traceFlags: number };
+}
+
+interface SentryScope {
+  refs?: { span?: Partial<WeakRef<SentrySpan>> };
+  getClient(): { getOptions(): { propagateTraceparent?: boolean } } | undefined;
+  getScopeData(): { sdkProcessingMetadata?: { normalizedRequest?: object } };
+}
+
+interface Sentry {
+  getCurrentScope(): SentryScope;
+  getIsolationScope(): SentryScope;
+  getActiveSpan?(): SentrySpan | undefined;
+}
+
+const kOtel = Symbol.for("opentelemetry.js.api.1");
 const kBaggage = Symbol.for("OpenTelemetry Baggage Key");
 export const kSuppressed: symbol = Symbol.for("OpenTelemetry SDK Context Key SUPPRESS_TRACING");
 /** Marks a suppression that is this library's own, and holds for one outgoing call. */
 export const kSilenced: symbol = Symbol.for("connectrpc-context silenced");
 
-/** Calls `send` so that no instrumentation adds baggage to its request. */
-export function withoutAddedBaggage<T>(send: () => T): T {
-  return changing((context) => context.deleteValue(kBaggage), send);
+const host = globalThis as {
+  [kOtel]?: { context?: { active(): OtelContext; with<T>(context: OtelContext, fn: () => T): T } };
+  _ddtrace?: Datadog;
+  __SENTRY__?: { version?: string } & Record<string, { acs?: Sentry } | undefined>;
+};
+
+function sentry(): Sentry | undefined {
+  return host.__SENTRY__?.[host.__SENTRY__.version ?? ""]?.acs;
 }
 
-/** Calls `send` so that no instrumentation adds anything to its request, or makes a span for it. */
+/** Whether the active span is an agent's for the request. Theirs do not tell their kind. */
+export function isAgentsRequest(span: { isRecording(): boolean }): boolean {
+  if ("_ddSpan" in span) return span.isRecording();
+  return !!sentry()?.getIsolationScope().getScopeData().sdkProcessingMetadata?.normalizedRequest;
+}
+
+/**
+ * Whether an agent writes `traceparent`. Sentry, and dd-trace for a `fetch`, do so only where there
+ * is none, so one of ours would displace theirs.
+ */
+export function agentOwnsTraceparent(): boolean {
+  return (
+    host._ddtrace?._tracer?._config?.tracePropagationStyle?.inject?.includes("tracecontext") ||
+    sentry()?.getCurrentScope().getClient()?.getOptions().propagateTraceparent === true
+  );
+}
+
+/** The active span of the agent that owns `traceparent`. */
+export function agentSpan(): Trace | undefined {
+  const ofDatadog = host._ddtrace?.scope().active()?.context().toTraceparent();
+  if (ofDatadog) return parseTraceparent(ofDatadog);
+  const agent = sentry();
+  const span = agent?.getActiveSpan?.() ?? agent?.getCurrentScope().refs?.span?.deref?.();
+  const ids = span?.spanContext();
+  return ids && { traceId: ids.traceId, spanId: ids.spanId, flags: ids.traceFlags };
+}
+
+/** dd-trace changes its baggage for all that follows. This ends such a change with `fn`. */
+export function contained<T>(fn: () => T): T {
+  const scope = host._ddtrace && captureScope();
+  return scope ? scope(fn) : fn();
+}
+
+/** The baggage that an agent would write, in place of a request's own or not at all. */
+export function agentBaggage(): [name: string, value: string][] {
+  const ofOtel = host[kOtel]?.context?.active().getValue(kBaggage) as OtelBaggage | undefined;
+  if (ofOtel) return ofOtel.getAllEntries().map(([name, { value }]) => [name, value]);
+  return Object.entries(host._ddtrace?.getAllBaggageItems?.() ?? {});
+}
+
+/** Calls `send` so that no agent adds baggage to its request. */
+export function withoutAddedBaggage<T>(send: () => T, change = (same: OtelContext) => same): T {
+  return contained(() => {
+    host._ddtrace?.removeAllBaggageItems?.();
+    const manager = host[kOtel]?.context;
+    return manager ? manager.with(change(manager.active().deleteValue(kBaggage)), send) : send();
+  });
+}
+
+/** Like `withoutAddedBaggage`, and OpenTelemetry's instrumentations add no header and no span. */
 export function withoutAddedHeaders<T>(send: () => T): T {
-  const silence = (context: OtelContext): OtelContext =>
-    context.deleteValue(kBaggage).setValue(kSuppressed, true).setValue(kSilenced, true);
-  return changing(silence, send);
-}
-
-function changing<T>(change: (context: OtelContext) => OtelContext, fn: () => T): T {
-  const manager = (globalThis as { [kRegistry]?: Registry })[kRegistry]?.context;
-  return manager ? manager.with(change(manager.active()), fn) : fn();
+  return withoutAddedBaggage(send, (otel) =>
+    otel.setValue(kSuppressed, true).setValue(kSilenced, true),
+  );
 }

@@ -1,5 +1,5 @@
 import type { DescMethod } from "@bufbuild/protobuf";
-import type { Identity, Trace } from "../context/identity.js";
+import type { Baggage, Identity, Trace } from "../context/identity.js";
 import type { Protocol } from "../wire/timeout.js";
 import type { CallRecord } from "./call-record.js";
 import type { Outcome } from "./outcome.js";
@@ -21,6 +21,8 @@ export interface CallSpan {
   readonly identity: Identity & { readonly trace: Trace };
   /** Writes the headers that name this span, where they are not set already. */
   inject(header: Headers): void;
+  /** After `inject`: the members that the propagator has of its own, as Sentry's does. */
+  readonly baggage?: Baggage | undefined;
   end(record: CallRecord, outcome: Outcome): void;
 }
 

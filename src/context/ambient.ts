@@ -48,7 +48,9 @@ export function run<T>(ctx: Context, fn: () => T): T {
   const { identity } = nodeOf(ctx);
   checkFunction(fn, "fn");
   const { bridge } = identity;
-  return ambient.storage.run(ctx, bridge ? () => bridge.enter(identity, fn) : fn);
+  // The bridge goes first, since it looks at the context that is being left.
+  if (bridge) return bridge.enter(identity, () => ambient.storage.run(ctx, fn));
+  return ambient.storage.run(ctx, fn);
 }
 
 /** Like `run`, for the span of `ctx` alone. Without telemetry it uses no AsyncLocalStorage. */

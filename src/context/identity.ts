@@ -36,5 +36,12 @@ export interface Identity {
   readonly requestId?: string;
   readonly trace?: Trace;
   readonly baggage?: Baggage;
+  /** The `baggage` header of a caller that was not trusted. An agent may have read it anyway. */
+  readonly refusedBaggage?: string | undefined;
   readonly bridge?: Bridge;
+}
+
+/** The baggage of `identity`, with what was changed through a telemetry SDK. */
+export function baggageOf(identity: Identity): Baggage | undefined {
+  return identity.bridge?.baggage(identity) ?? identity.baggage;
 }

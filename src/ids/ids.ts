@@ -1,6 +1,7 @@
 import { current } from "../context/ambient.js";
 import type { Context } from "../context/context.js";
 import { nodeOf, withIdentity } from "../context/context-node.js";
+import { baggageOf } from "../context/identity.js";
 import { check } from "../support/check.js";
 import { baggageMember } from "../wire/baggage.js";
 import { isToken } from "../wire/header-text.js";
@@ -25,8 +26,7 @@ export function getSpanId(ctx: Context = current()): string | undefined {
 
 /** A copy of the W3C baggage, with its values decoded. */
 export function getBaggage(ctx: Context = current()): ReadonlyMap<string, string> {
-  const { identity } = nodeOf(ctx);
-  const baggage = identity.bridge?.baggage(identity) ?? identity.baggage ?? [];
+  const baggage = baggageOf(nodeOf(ctx).identity) ?? [];
   return new Map(Array.from(baggage, ([name, { value }]) => [name, value]));
 }
 

@@ -1,6 +1,7 @@
 import { current } from "../context/ambient.js";
 import type { Context } from "../context/context.js";
 import { nodeOf } from "../context/context-node.js";
+import { baggageOf } from "../context/identity.js";
 import { check } from "../support/check.js";
 import { PRIORITY_MEMBER } from "../wire/baggage.js";
 import { withBaggage } from "./ids.js";
@@ -24,9 +25,6 @@ export function withPriority(parent: Context, priority: Priority): Context {
 
 /** The context's priority: "normal" unless it, or a trusted caller, has set another. */
 export function getPriority(ctx: Context = current()): Priority {
-  const { identity } = nodeOf(ctx);
-  const value = (identity.bridge?.baggage(identity) ?? identity.baggage)?.get(
-    PRIORITY_MEMBER,
-  )?.value;
+  const value = baggageOf(nodeOf(ctx).identity)?.get(PRIORITY_MEMBER)?.value;
   return PRIORITIES.find((priority) => priority === value) ?? "normal";
 }

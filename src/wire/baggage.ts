@@ -11,7 +11,7 @@ const MAX_BYTES = 8192;
 const OCTETS = /^[!#-+\--:<-[\]-~]*$/;
 
 /** The well-formed members, within the limits. Of two with one name, the last counts. */
-export function parseBaggage(header: string | null): Baggage | undefined {
+export function parseBaggage(header: string | null | undefined): Baggage | undefined {
   if (!header) return undefined;
   const baggage = new Map<string, BaggageMember>();
   for (const text of members(header)) {

@@ -296,6 +296,18 @@ test.each(Object.entries(OUTGOING))(
   },
 );
 
+describe.each(Object.entries(OUTGOING))("with no telemetry at all, %s", (_, sender) => {
+  test.each([
+    [true, "a=1,ours=2"],
+    [false, "ours=2"],
+  ])("under trust: %s has the baggage %s", async (trust, baggage) => {
+    const callee = await sink();
+    const work = () => run(withBaggage(current(), "ours", "2"), sender(callee, {}));
+    await rpc(http, { trust })(work, HEADERS);
+    expect(callee.all("baggage")).toEqual([baggage]);
+  });
+});
+
 test("no instrumentation takes the baggage to the origin that a redirect names", async () => {
   const callee = await sink();
   await INCOMING["an RPC on HTTP/1.1"](() => contextFetch()(`${callee.h1}/away`), HEADERS);

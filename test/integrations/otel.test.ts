@@ -2,7 +2,7 @@ import { execFile } from "node:child_process";
 import http from "node:http";
 import { promisify } from "node:util";
 import { Code, ConnectError } from "@connectrpc/connect";
-import { context, propagation, SpanStatusCode, trace } from "@opentelemetry/api";
+import { context, propagation, ROOT_CONTEXT, SpanStatusCode, trace } from "@opentelemetry/api";
 import { W3CTraceContextPropagator } from "@opentelemetry/core";
 import { OTLPTraceExporter } from "@opentelemetry/exporter-trace-otlp-http";
 import { B3Propagator } from "@opentelemetry/propagator-b3";
@@ -26,6 +26,7 @@ import {
   withTimeout,
   withTraceId,
 } from "connectrpc-context";
+import { kUserId } from "connectrpc-context/keys";
 import { recordArrival } from "connectrpc-context/node";
 import { openTelemetry } from "connectrpc-context/otel";
 import { describe, expect, test } from "vitest";
@@ -407,3 +408,41 @@ test("under the real HTTP instrumentation there is one trace", async () => {
     route: ["POST", "POST>rpc"],
   });
 });
+
+test.each(KINDS)(
+  "%s: a span under an extracted context is the parent of its calls",
+  async (kind) => {
+    const { spans, tracer } = registerSdk();
+    const work = () => JSON.stringify([getTraceId(), Object.fromEntries(getBaggage())]);
+    const last = await hop(everyKind(work), both());
+    const message = { traceparent: TRACEPARENT, baggage: "message=1" };
+    const send = () => call(last.client, kind);
+    const consume = () =>
+      context.with(propagation.extract(ROOT_CONTEXT, message), () =>
+        within(tracer, "consume", () => send().then(() => run(withTimeout(current(), 9000), send))),
+      );
+    const { plain } = await hop(everyKind(consume), both());
+    const answer = await call(plain, kind, { headers: { baggage: "request=1" } });
+    expect(JSON.parse(answer)).toEqual([TRACE_ID, { message: "1", request: "1" }]);
+    expect(paths(spans).filter((path) => path.endsWith("client"))).toEqual(
+      Array(2).fill("remote>consume>client"),
+    );
+  },
+);
+
+test.each([{}, both()])(
+  "traceHeaders: false leaves those out, and sends the rest (%#)",
+  async (options) => {
+    registerSdk();
+    const propagate = { "x-user": kUserId };
+    const send = await relay({
+      server: { ...options.server, propagate },
+      client: { ...options.client, propagate, traceHeaders: false },
+    });
+    const kept = { "x-request-id": "id", "x-user": "u1" };
+    const trace = { traceparent: TRACEPARENT, tracestate: "a=1", baggage: "b=2" };
+    const sent = await send(...Object.entries({ ...kept, ...trace, "connect-timeout-ms": "9000" }));
+    expect(sent).toMatchObject({ ...kept, "grpc-timeout": expect.any(String) });
+    expect(Object.keys(trace).filter((name) => name in sent)).toEqual([]);
+  },
+);

@@ -26,6 +26,7 @@ import {
   type Telemetry,
   type Tracing,
 } from "../../call/telemetry.js";
+import type { Baggage } from "../../context/identity.js";
 import { checkFunction } from "../../support/check.js";
 import { warnOfUnknown } from "../../support/warn.js";
 import {
@@ -91,8 +92,10 @@ export function openTelemetry(options: OpenTelemetryOptions = {}): Telemetry {
     const wanted = typeof info.method !== "string" && filter(info.method);
     const attributes = wanted ? startAttributes(info) : {};
     const kind = info.side === "server" ? SpanKind.SERVER : SpanKind.CLIENT;
+    // Without `root`, Sentry puts all the calls that it has not seen arrive in one trace.
+    const spanOptions = { kind, attributes, links, root: !above && info.side === "server" };
     const span = wanted
-      ? tracer.startSpan(attributes["rpc.method"] as string, { kind, attributes, links }, parent)
+      ? tracer.startSpan(attributes["rpc.method"] as string, spanOptions, parent)
       : trace.getSpan(parent);
     let otel = span ? trace.setSpan(parent, span) : parent;
     const own = spanIn(otel);
@@ -104,9 +107,15 @@ export function openTelemetry(options: OpenTelemetryOptions = {}): Telemetry {
       otel = trace.setSpanContext(otel, toSpanContext(ids));
     }
     const bridge = new OtelBridge(otel, identity, ids, recording);
+    let baggage: Baggage | undefined;
     return {
       identity: bridge.identity,
-      inject: (header) => injectSpan(propagator, otel, header),
+      inject(header) {
+        baggage = injectSpan(propagator, otel, header);
+      },
+      get baggage() {
+        return baggage;
+      },
       end(record, outcome) {
         if (!wanted || !span) return;
         const status = statusAttributes(info, record.code);

@@ -9,6 +9,9 @@ import {
   type SpanContext,
   trace,
 } from "@opentelemetry/api";
+import { contained } from "../../call/agents.js";
+import { ambientContext } from "../../context/ambient.js";
+import { nodeOf } from "../../context/context-node.js";
 import type { Baggage, BaggageMember, Bridge, Identity, Trace } from "../../context/identity.js";
 import { baggageMember } from "../../wire/baggage.js";
 import { isToken } from "../../wire/header-text.js";
@@ -24,6 +27,8 @@ export class OtelBridge implements Bridge {
   readonly identity: Identity & { readonly trace: Trace };
   /** The call's own OpenTelemetry context. */
   readonly home: OtelContext;
+  /** The span that was active when the call began, to which an instrumentation binds its events. */
+  readonly outer = trace.getSpan(context.active());
 
   /** `otel` must already hold the span and the baggage of `identity`. */
   constructor(
@@ -37,7 +42,7 @@ export class OtelBridge implements Bridge {
   }
 
   enter<T>(identity: Identity, fn: () => T): T {
-    return context.with(otelContextOf(identity), fn);
+    return within(otelContextOf(identity), fn);
   }
 
   baggage(identity: Identity): Baggage {
@@ -59,22 +64,38 @@ export class OtelBridge implements Bridge {
   }
 }
 
+export function within<T>(otel: OtelContext, fn: () => T): T {
+  return contained(() => context.with(otel, fn));
+}
+
 /**
  * The active OpenTelemetry context, with the spans and baggage that a handler put there, plus
  * what has changed in `identity` since. If the active one is another call's, it is not used.
  */
 export function otelContextOf(identity: Identity, flags = 1): OtelContext {
   let otel = context.active();
-  const { bridge, trace: ours } = identity;
   // The bridge may be of another copy of the library.
-  if (bridge && syncedWith(otel)?.bridge !== bridge) otel = (bridge as OtelBridge).home;
-  const synced = syncedWith(otel);
+  const bridge = identity.bridge as OtelBridge | undefined;
+  const ours = identity.trace;
+  let synced = syncedWith(otel) ?? (bridge && begunAnew(otel, bridge));
+  if (bridge && synced?.bridge !== bridge) [otel, synced] = [bridge.home, bridge.identity];
   if (synced?.trace === ours && synced?.baggage === identity.baggage) return otel;
   const parent = ours === synced?.trace ? undefined : recordedSpan(ours);
   if (parent && parent.traceId !== spanIn(otel)?.traceId) {
     otel = trace.setSpanContext(otel, toSpanContext({ flags, ...parent }));
   }
   return changeBaggage(otel, synced?.baggage, identity.baggage).setValue(kSynced, identity);
+}
+
+/**
+ * What `otel` is in line with, if a handler made it from the root, as a consumer does with a
+ * message's headers. It then has a span of the handler's choice, and none of the call's baggage.
+ */
+function begunAnew(otel: OtelContext, bridge: OtelBridge): Identity | undefined {
+  const ambient = ambientContext();
+  const identity = ambient && nodeOf(ambient).identity;
+  const isOwn = identity?.bridge === bridge && spanIn(otel) && trace.getSpan(otel) !== bridge.outer;
+  return isOwn ? { bridge, trace: identity.trace } : undefined;
 }
 
 export function syncedWith(otel: OtelContext): Identity | undefined {
@@ -106,8 +127,20 @@ export function spanIn(otel: OtelContext): SpanContext | undefined {
   return span?.traceId === INVALID_TRACEID ? undefined : span;
 }
 
-export function toTrace({ traceId, spanId, traceFlags, traceState }: SpanContext): Trace {
-  return { traceId, spanId, recordedId: spanId, flags: traceFlags, state: traceState?.serialize() };
+/** The flags and the state are read late, since reading them makes dd-trace decide on sampling. */
+export function toTrace(span: SpanContext): Trace {
+  const { traceId, spanId } = span;
+  return {
+    traceId,
+    spanId,
+    recordedId: spanId,
+    get flags() {
+      return span.traceFlags;
+    },
+    get state() {
+      return span.traceState?.serialize();
+    },
+  };
 }
 
 export function toSpanContext({ traceId, spanId, flags = 0, state }: Trace): SpanContext {

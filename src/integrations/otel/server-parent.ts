@@ -10,7 +10,7 @@ import {
   type TextMapPropagator,
   trace,
 } from "@opentelemetry/api";
-import { kSilenced, kSuppressed } from "../../call/instrumentations.js";
+import { isAgentsRequest, kSilenced, kSuppressed } from "../../call/agents.js";
 import type { Identity } from "../../context/identity.js";
 import { readTrace } from "../../wire/trace-context.js";
 import { otelContextOf, spanIn, syncedWith } from "./otel-bridge.js";
@@ -58,5 +58,5 @@ function enclosingSpan(active: OtelContext): Span | undefined {
   const span: (Span & { kind?: SpanKind }) | undefined = trace.getSpan(active);
   if (!span || !spanIn(active) || syncedWith(active)) return undefined;
   const serving = span.kind === SpanKind.SERVER && span.isRecording();
-  return serving || active.getValue(kHttpRequest) ? span : undefined;
+  return serving || active.getValue(kHttpRequest) || isAgentsRequest(span) ? span : undefined;
 }

@@ -1,31 +1,29 @@
 import {
+  context,
   type Context as OtelContext,
+  propagation,
+  ROOT_CONTEXT,
   type TextMapGetter,
   type TextMapPropagator,
   type TextMapSetter,
   trace,
 } from "@opentelemetry/api";
-import { BAGGAGE } from "../../wire/baggage.js";
+import type { Baggage } from "../../context/identity.js";
+import { BAGGAGE, parseBaggage } from "../../wire/baggage.js";
 import { single } from "../../wire/header-text.js";
 import { readTrace, writeTrace } from "../../wire/trace-context.js";
 import { TRACEPARENT } from "../../wire/traceparent.js";
 import { TRACESTATE } from "../../wire/tracestate.js";
-import { spanIn, toSpanContext, toTrace } from "./otel-bridge.js";
+import { spanIn, toSpanContext, toTrace, within } from "./otel-bridge.js";
 
-// The `baggage` header is hidden from the propagator both ways. The library's own codec handles
-// it, so that the limits and the result are the same with any propagator and with none.
+// The library's own codec handles the context's baggage, so that the limits and the result are the
+// same with any propagator and with none. A propagator gets to read and write only its own members.
 
 const getter: TextMapGetter<Headers> = {
   keys: (header) => [...header.keys()],
   get(header, name) {
-    const text = name === BAGGAGE ? null : header.get(name);
+    const text = header.get(name);
     return text === null ? undefined : single(text);
-  },
-};
-
-const setter: TextMapSetter<Headers> = {
-  set(header, name, value) {
-    if (value && name !== BAGGAGE && !header.has(name)) header.set(name, value);
   },
 };
 
@@ -41,23 +39,40 @@ export function extractSpan(
   otel: OtelContext,
   header: Headers,
 ): OtelContext {
-  if (propagator.fields().length > 0) return propagator.extract(otel, header, getter);
+  if (propagator.fields().length > 0) {
+    return propagation.deleteBaggage(propagator.extract(otel, header, getter));
+  }
   const remote = readTrace(header);
   return remote ? trace.setSpanContext(otel, toSpanContext(remote)) : otel;
 }
 
+/** Writes the headers that name the span of `otel`. Returns the propagator's own baggage. */
 export function injectSpan(
   propagator: TextMapPropagator,
   otel: OtelContext,
   header: Headers,
-): void {
+): Baggage | undefined {
   if (propagator.fields().length === 0) {
     const span = spanIn(otel);
     if (span) writeTrace(header, toTrace(span));
-    return;
+    return undefined;
   }
   // A `traceparent` set by hand must not get the state of another trace.
   const bare = header.has(TRACEPARENT) && !header.has(TRACESTATE);
-  propagator.inject(otel, header, setter);
-  if (bare) header.delete(TRACESTATE);
+  let own: string | undefined;
+  const setter: TextMapSetter<Headers> = {
+    set(_, name, value) {
+      if (name === BAGGAGE) own = value;
+      else if (value && !header.has(name) && !(bare && name === TRACESTATE))
+        header.set(name, value);
+    },
+  };
+  const plain = propagation.deleteBaggage(otel);
+  // Sentry's propagator takes only the active context. Without a context manager, none is active.
+  within(plain, () => {
+    const active = context.active();
+    const isSame = active !== ROOT_CONTEXT && trace.getSpan(active) === trace.getSpan(plain);
+    propagator.inject(isSame ? active : plain, header, setter);
+  });
+  return parseBaggage(own);
 }
