@@ -1,6 +1,6 @@
 // Tracing agents add headers to every request, with or without the `telemetry` option. This file is
 // all that the library knows of them. It reaches them through globals, and imports none.
-import { captureScope } from "#platform";
+import { captureScope, isFetchTraced } from "#platform";
 import type { Trace } from "../context/identity.js";
 import { parseTraceparent } from "../wire/traceparent.js";
 
@@ -12,6 +12,13 @@ interface OtelContext {
 
 interface OtelBaggage {
   getAllEntries(): [name: string, entry: { value: string }][];
+}
+
+/** Datadog's and Elastic's spans wrap one of their own. */
+interface AgentSpan {
+  isRecording(): boolean;
+  _ddSpan?: object;
+  _span?: { ended?: boolean };
 }
 
 interface Datadog {
@@ -54,20 +61,27 @@ function sentry(): Sentry | undefined {
 }
 
 /** Whether the active span is an agent's for the request. Theirs do not tell their kind. */
-export function isAgentsRequest(span: { isRecording(): boolean }): boolean {
-  if ("_ddSpan" in span) return span.isRecording();
+export function isAgentsRequest(span: AgentSpan): boolean {
+  if (span._ddSpan) return span.isRecording();
+  if (span._span) return !span._span.ended;
   return !!sentry()?.getIsolationScope().getScopeData().sdkProcessingMetadata?.normalizedRequest;
 }
 
 /**
- * Whether an agent writes `traceparent`. Sentry, and dd-trace for a `fetch`, do so only where there
- * is none, so one of ours would displace theirs.
+ * Whether an agent writes `traceparent`. Sentry, and for a `fetch` dd-trace and Elastic, do so only
+ * where there is none, so one of ours would displace theirs.
  */
 export function agentOwnsTraceparent(): boolean {
   return (
     host._ddtrace?._tracer?._config?.tracePropagationStyle?.inject?.includes("tracecontext") ||
-    sentry()?.getCurrentScope().getClient()?.getOptions().propagateTraceparent === true
+    sentry()?.getCurrentScope().getClient()?.getOptions().propagateTraceparent === true ||
+    // Elastic leaves its mark also when it is turned off.
+    (isFetchTraced() && Object.getOwnPropertySymbols(host).some(isOfElastic))
   );
+}
+
+function isOfElastic({ description }: symbol): boolean {
+  return description === "ElasticAPMAgentInitialized";
 }
 
 /** The active span of the agent that owns `traceparent`. */

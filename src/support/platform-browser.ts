@@ -24,3 +24,7 @@ export function allowManyListeners(_signal: AbortSignal): void {}
 
 /** In a browser, instrumentations replace a header that a request has. */
 export function keepTraceHeadersSingle(): void {}
+
+export function isFetchTraced(): boolean {
+  return false;
+}

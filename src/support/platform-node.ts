@@ -22,4 +22,4 @@ export function allowManyListeners(signal: AbortSignal): void {
   }
 }
 
-export { keepTraceHeadersSingle } from "./undici-headers.js";
+export { isFetchTraced, keepTraceHeadersSingle } from "./undici-headers.js";

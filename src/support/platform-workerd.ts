@@ -1,6 +1,11 @@
 import type { StorageClass } from "./scope.js";
 
-export { allowManyListeners, captureScope, keepTraceHeadersSingle } from "./platform-browser.js";
+export {
+  allowManyListeners,
+  captureScope,
+  isFetchTraced,
+  keepTraceHeadersSingle,
+} from "./platform-browser.js";
 
 /**
  * The module exists only under the `nodejs_compat` or `nodejs_als` flag, and a static import would

@@ -1,4 +1,4 @@
-import { subscribe } from "node:diagnostics_channel";
+import { hasSubscribers, subscribe } from "node:diagnostics_channel";
 
 /** The part of undici's request that instrumentations use. `headers` is names and values in turn. */
 interface UndiciRequest {
@@ -30,6 +30,11 @@ export function keepTraceHeadersSingle(): void {
       return request;
     };
   });
+}
+
+/** Whether an agent follows the requests of Node's `fetch` to their responses. */
+export function isFetchTraced(): boolean {
+  return hasSubscribers("undici:request:headers");
 }
 
 /** Leaves one of each trace header. Returns whether there is any. */

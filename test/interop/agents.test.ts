@@ -2,7 +2,7 @@
 import { describe, expect, test } from "vitest";
 import { blockOf } from "../support/doc-blocks.js";
 import { SPAN_ID, TRACE_ID, TRACEPARENT } from "../support/observe.js";
-import { DATADOG, SENTRY, services } from "./agents/rig.js";
+import { DATADOG, ELASTIC, SENTRY, services } from "./agents/rig.js";
 
 const WIRES = ["connect/1.1", "connect-fetch/1.1", "grpc/2"];
 const PRIORITY = "connectrpc-context-priority";
@@ -145,4 +145,33 @@ describe.each([
       ]);
     });
   });
+});
+
+describe("Elastic", () => {
+  const setUp = blockOf("docs/tracing.md", "elastic.cjs");
+  const [alone, defaults, telemetry] = ["alone", "defaults", "telemetry"].map((mode) =>
+    services(ELASTIC, setUp, mode),
+  );
+  const off = services(ELASTIC, setUp, "defaults", { ELASTIC_APM_ACTIVE: "false" });
+
+  test.each(WIRES)(
+    "on %s there is one trace, and with telemetry its ID is in the logs",
+    async (wire) => {
+      const control = await alone(wire);
+      expect([control.traces.length, shape(await defaults(wire))]).toEqual([1, shape(control)]);
+      const { a, b, traces } = await telemetry(wire);
+      expect([[...a.traceIds, ...b.traceIds], traces.length]).toEqual([
+        Array(4).fill(traces[0]),
+        1,
+      ]);
+    },
+  );
+
+  test.each(WIRES)(
+    "on %s, with the agent turned off, the library's own trace travels",
+    async (wire) => {
+      const { a, b } = await off(wire);
+      expect(b.headers.traceparent).toContain(a.traceIds[0]);
+    },
+  );
 });

@@ -28,7 +28,7 @@ export class OtelBridge implements Bridge {
   /** The call's own OpenTelemetry context. */
   readonly home: OtelContext;
   /** The span that was active when the call began, to which an instrumentation binds its events. */
-  readonly outer = trace.getSpan(context.active());
+  readonly outerId = trace.getSpanContext(context.active())?.spanId;
 
   /** `otel` must already hold the span and the baggage of `identity`. */
   constructor(
@@ -94,7 +94,8 @@ export function otelContextOf(identity: Identity, flags = 1): OtelContext {
 function begunAnew(otel: OtelContext, bridge: OtelBridge): Identity | undefined {
   const ambient = ambientContext();
   const identity = ambient && nodeOf(ambient).identity;
-  const isOwn = identity?.bridge === bridge && spanIn(otel) && trace.getSpan(otel) !== bridge.outer;
+  const spanId = spanIn(otel)?.spanId;
+  const isOwn = identity?.bridge === bridge && spanId && spanId !== bridge.outerId;
   return isOwn ? { bridge, trace: identity.trace } : undefined;
 }
 

@@ -20,7 +20,9 @@ const execPath = join(tools, "node_modules/node/bin/node");
 const asCommonJs = { bundle: true, packages: "external", platform: "node", tsconfigRaw: {} };
 
 beforeAll(() => {
-  execFileSync("npm", ["install", "--prefix", tools, "node@24"], { stdio: "pipe" });
+  execFileSync("npm", ["install", "--prefix", tools, "node@24", "elastic-apm-node@4.18.0"], {
+    stdio: "pipe",
+  });
   mkdirSync(BUILT, { recursive: true });
   const entryPoints = ["test/interop/agents/service.ts"];
   buildSync({ ...asCommonJs, entryPoints, outfile: join(BUILT, "service.cjs") });
@@ -28,6 +30,8 @@ beforeAll(() => {
 });
 
 const hex = (id) => BigInt(id).toString(16).padStart(16, "0");
+
+const linesOf = (body) => (`${body}`.match(/.+/g) ?? []).map((line) => JSON.parse(line));
 
 function datadogSpans({ url }, body) {
   if (!url.endsWith("/traces")) return [];
@@ -43,10 +47,7 @@ function datadogSpans({ url }, body) {
 }
 
 function sentrySpans({ headers }, body) {
-  const lines = `${headers["content-encoding"] ? gunzipSync(body) : body}`.split("\n");
-  return lines
-    .filter(Boolean)
-    .map((line) => JSON.parse(line))
+  return linesOf(headers["content-encoding"] ? gunzipSync(body) : body)
     .flatMap(({ items = [], spans, contexts }) => (spans ? [contexts.trace, ...spans] : items))
     .filter((span) => span.span_id)
     .map((span) => ({
@@ -56,6 +57,28 @@ function sentrySpans({ headers }, body) {
       name: span.name ?? span.description,
     }));
 }
+
+function elasticSpans({ method }, body) {
+  if (method !== "POST") return [];
+  return linesOf(gunzipSync(body))
+    .flatMap(({ span, transaction }) => span ?? transaction ?? [])
+    .map(({ trace_id, id, parent_id, name }) => ({ trace: trace_id, id, parent: parent_id, name }));
+}
+
+export const ELASTIC = {
+  spansIn: elasticSpans,
+  flush: "() => apm.flush()",
+  env: (url) => ({
+    NODE_PATH: join(tools, "node_modules"),
+    ELASTIC_APM_SERVER_URL: url,
+    ELASTIC_APM_API_KEY: "none",
+    ELASTIC_APM_SERVICE_NAME: "probe",
+    ELASTIC_APM_CLOUD_PROVIDER: "none",
+    ELASTIC_APM_CENTRAL_CONFIG: "false",
+    ELASTIC_APM_METRICS_INTERVAL: "0s",
+    ELASTIC_APM_LOG_LEVEL: "off",
+  }),
+};
 
 export const DATADOG = {
   spansIn: datadogSpans,
