@@ -65,7 +65,7 @@ test("Vitest 3 runs it with jsdom 26, and runs the manual's test", () => {
   expect(sh("timeout 60 node --test --test-reporter=tap clock.mjs", cwd)).toContain("# pass 1");
 });
 
-test("the oldest grpc-js carries a context, in a CommonJS project with two copies", () => {
+test("the oldest grpc-js for a server carries a context, in a CommonJS project with two copies", () => {
   const cwd = project(`@grpc/grpc-js@1.10.0 ${pinned("typescript", "@types/node", "winston")}`, {
     "main.cts": `import grpc = require("@grpc/grpc-js");
       import winston = require("winston");
@@ -98,4 +98,13 @@ test("the oldest grpc-js carries a context, in a CommonJS project with two copie
   // The flag makes Node load the CommonJS build, as releases before require(esm) do.
   const both = "node main.cjs; node --no-experimental-require-module main.cjs";
   expect(sh(both, cwd)).toBe("id true\n".repeat(2));
+});
+
+test("the client interceptor works on grpc-js 1.0, and the server's says what it needs", () => {
+  const cwd = project("@grpc/grpc-js@1.0.0", {
+    "main.mjs": readFileSync("test/package/old-grpc-js.js", "utf8"),
+  });
+  expect(sh("node main.mjs", cwd)).toBe(
+    "id\n1\n1\n@grpc/grpc-js must be 1.10 or later for a server\n",
+  );
 });

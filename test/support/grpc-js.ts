@@ -20,6 +20,15 @@ export function everyGrpcKind(work) {
   return Object.fromEntries(KINDS.map((kind) => [kind, handler]));
 }
 
+/** Metadata with `entries`, each a value or a list of values. */
+export function metadataOf(entries) {
+  const metadata = new grpc.Metadata();
+  for (const [name, values] of Object.entries(entries)) {
+    for (const value of [values].flat()) metadata.add(name, value);
+  }
+  return metadata;
+}
+
 export async function serveGrpc(handlers, interceptors, options) {
   const server = new grpc.Server({ interceptors, ...options });
   server.addService(PROBE, handlers);
@@ -29,10 +38,10 @@ export async function serveGrpc(handlers, interceptors, options) {
   return { server, url: `http://127.0.0.1:${port}` };
 }
 
-export function dialGrpc(url, interceptors) {
+export function dialGrpc(url, interceptors, credentials = grpc.credentials.createInsecure()) {
   const Client = grpc.makeGenericClientConstructor(PROBE, "ProbeService");
   const options = { interceptors, "grpc.enable_http_proxy": 0 };
-  const client = new Client(new URL(url).host, grpc.credentials.createInsecure(), options);
+  const client = new Client(new URL(url).host, credentials, options);
   onTestFinished(() => client.close());
   return client;
 }

@@ -3,6 +3,7 @@ import { Metadata, type StatusObject } from "@grpc/grpc-js";
 import { stacklessError } from "../../context/ending.js";
 import { downstreamErrorWith, markCopy } from "../../wire/downstream-errors.js";
 import { toHeaders } from "../../wire/header-record.js";
+import { sendable } from "../../wire/response-headers.js";
 import { codeName } from "../../wire/status.js";
 import { formatDetails, parseDetails, STATUS_DETAILS } from "../../wire/status-details.js";
 
@@ -17,7 +18,8 @@ export interface Status {
 const OF_DOM_EXCEPTION: Record<number, Code> = { 20: Code.Canceled, 23: Code.DeadlineExceeded };
 
 export function errorOf({ code: given, details, metadata }: Status): ConnectError {
-  const code = given in Code ? (given as Code) : (OF_DOM_EXCEPTION[given] ?? Code.Unknown);
+  const code =
+    given in Code ? (given as Code) : (!metadata && OF_DOM_EXCEPTION[given]) || Code.Unknown;
   const prefix = metadata instanceof Headers ? `[${codeName(code)}]` : "";
   const text = `${details ?? ""}`;
   const message = prefix && text.startsWith(prefix) ? text.slice(prefix.length + 1) : text;
@@ -47,4 +49,23 @@ export function statusFrom(error: ConnectError, original?: Status["metadata"]): 
   }
   if (error.details.length > 0) metadata.set(STATUS_DETAILS, Buffer.from(formatDetails(error)));
   return { code: error.code as number, details: error.rawMessage, metadata };
+}
+
+/**
+ * Whether a handler made `status` for grpc-js. The others stand for an error of another kind: a
+ * `ConnectError`, a `DOMException`, or a callee's error whose metadata must stay here.
+ */
+export function isOwnStatus({ code, metadata }: Status): boolean {
+  if (!metadata) return !(code in OF_DOM_EXCEPTION);
+  return !(metadata instanceof Headers) && !downstreamErrorWith(metadata);
+}
+
+/** A copy of a handler's trailers. If they are a response's, it lacks what speaks for that server. */
+export function ownTrailers(given: Metadata | null | undefined): Metadata {
+  const metadata = given?.clone() ?? new Metadata();
+  if (metadata.get("content-type").length === 0) return metadata;
+  const header = toHeaders(metadata);
+  const kept = new Map(sendable(header));
+  for (const name of header.keys()) if (!kept.has(name)) metadata.remove(name);
+  return metadata;
 }
