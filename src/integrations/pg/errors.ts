@@ -7,7 +7,7 @@ export function connectionGone(cause: unknown): Error {
 }
 
 /** Its code is the SQLSTATE `transaction_resolution_unknown`. */
-export function outcomeUnknown(why: string, cause: unknown): Error {
+export function outcomeUnknown(why: string, cause?: unknown): Error {
   const message = `the outcome of the transaction is unknown: ${why}`;
   return Object.assign(new Error(message, { cause }), { code: "08007" });
 }

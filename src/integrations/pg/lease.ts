@@ -67,6 +67,10 @@ export class Lease {
     return this.#connection.inTransaction;
   }
 
+  get endedTransaction(): boolean {
+    return this.#connection.endedTransaction;
+  }
+
   /** Resolves when the statements given so far are over on the server. */
   get idle(): Promise<unknown> {
     return this.#idle;

@@ -3,7 +3,13 @@ import type { Context } from "../../context/context.js";
 import { abortable } from "../../context/wait.js";
 import { createCanceler } from "./cancel-request.js";
 import { outcomeUnknown, rolledBack } from "./errors.js";
-import { isStreaming, type Statement, type Streaming, submit } from "./statement.js";
+import {
+  isStreaming,
+  partialRollbacksIn,
+  type Statement,
+  type Streaming,
+  submit,
+} from "./statement.js";
 import { settlesWithin, stopStatement } from "./stop-statement.js";
 
 /** How long a connection gets to be ready again after an error. */
@@ -18,6 +24,10 @@ export class PgConnection {
   #broken: { readonly why: unknown } | undefined;
   /** "I" outside a transaction, "T" in one, and "E" in one that has failed. */
   #status = "I";
+  /** Whether a COMMIT or a ROLLBACK has run, also where another transaction began in its place. */
+  endedTransaction = false;
+  /** The ROLLBACK TOs left in the running text. The server reports each as a ROLLBACK. */
+  #partialRollbacks = 0;
   /** Set while a statement is with the driver. */
   #onReady: ((ready: boolean) => void) | undefined;
 
@@ -33,6 +43,7 @@ export class PgConnection {
     // The pool does not listen while a client is out, and an unheard error ends the process.
     this.client.on("error", this.#onError).on("drain", this.#onDrain);
     this.client.connection.prependListener("readyForQuery", this.#onStatus);
+    this.client.connection.prependListener("commandComplete", this.#onCommand);
   }
 
   readonly #onError = (why: unknown): void => {
@@ -47,6 +58,11 @@ export class PgConnection {
 
   readonly #onStatus = ({ status }: { status: string }): void => {
     this.#status = status;
+  };
+
+  readonly #onCommand = ({ text }: { text: string }): void => {
+    const undid = text === "ROLLBACK" && this.#partialRollbacks-- <= 0;
+    this.endedTransaction ||= undid || text === "COMMIT" || text === "PREPARE TRANSACTION";
   };
 
   /** Why the connection must not be used again, if it must not. */
@@ -114,7 +130,7 @@ export class PgConnection {
   release(): void {
     const { client } = this;
     client.off("drain", this.#onDrain);
-    client.connection.off("readyForQuery", this.#onStatus);
+    client.connection.off("readyForQuery", this.#onStatus).off("commandComplete", this.#onCommand);
     const discard = this.#broken !== undefined || this.inTransaction;
     // A closing connection can still raise an error, and so keeps its listener.
     if (!discard) client.off("error", this.#onError);
@@ -130,6 +146,7 @@ export class PgConnection {
     const ready = new Promise<boolean>((resolve) => {
       this.#onReady = resolve;
     });
+    this.#partialRollbacks = partialRollbacksIn(statement);
     const { config } = statement;
     const ended = isStreaming(config) ? endOf(ctx, config, ready) : undefined;
     try {

@@ -7,8 +7,9 @@ import { abortable } from "../../context/wait.js";
 import type { QueryResult, Transaction } from "../../database/types.js";
 import { kTransaction } from "../../keys/keys.js";
 import { shared } from "../../support/shared.js";
-import { connectionGone, rolledBack } from "./errors.js";
+import { connectionGone, outcomeUnknown, rolledBack } from "./errors.js";
 import { Lease } from "./lease.js";
+import { type Joinable, joinedSession, type Session } from "./sessions.js";
 import { plainStatement, type Statement } from "./statement.js";
 
 type Body<T> = (ctx: Context) => T | PromiseLike<T>;
@@ -24,7 +25,7 @@ const OF_ANOTHER_COPY =
 const pools = shared("transaction pools", () => new WeakMap<object, readonly Pool[]>());
 
 /** A transaction of `Database.transaction`, which all work under its context joins. */
-export class PgTransaction implements Transaction {
+export class PgTransaction implements Transaction, Joinable {
   readonly #pool: Pool;
   readonly #lease: Lease;
   /** The top of the context tree that it was begun in. */
@@ -33,7 +34,11 @@ export class PgTransaction implements Transaction {
   readonly #outer: PgTransaction | undefined;
   /** Set once it takes no more statements. It resolves with whether it has committed. */
   #finished: Promise<boolean> | undefined;
+  /** For the statements of `query`, whose BEGIN, COMMIT and ROLLBACK must not reach the server. */
+  readonly #session: Session;
   #failure: Error | undefined;
+  /** Set if a text of several statements has ended the transaction, and so may have committed it. */
+  #escaped: Error | undefined;
   #joined = 0;
   #statements = 0;
 
@@ -41,6 +46,7 @@ export class PgTransaction implements Transaction {
     const outer = ctx.value(kTransaction);
     this.#pool = pool;
     this.#lease = lease;
+    this.#session = joinedSession(this, true);
     this.#root = nodeOf(ctx).lifetime.root;
     if (outer instanceof PgTransaction) this.#outer = outer.#pool === pool ? outer.#outer : outer;
     pools.set(this, [...new Set([pool, ...((outer && pools.get(outer)) ?? [])])]);
@@ -86,7 +92,7 @@ export class PgTransaction implements Transaction {
       transaction.#finished = Promise.resolve(false);
       // The rollback goes on alone if the caller has no time left to wait for it.
       await abortable(ctx, transaction.#rollBack(error)).catch(() => {});
-      throw error;
+      throw transaction.#escaped ?? error;
     }
   }
 
@@ -95,7 +101,6 @@ export class PgTransaction implements Transaction {
     return this.#lease.client;
   }
 
-  /** How many statements it has been given. */
   get statements(): number {
     return this.#statements;
   }
@@ -112,14 +117,14 @@ export class PgTransaction implements Transaction {
       if (!this.#finished) this.#lease.failTransaction();
       throw error;
     }
-    return (await this.send(ctx, statement)) as QueryResult<Row>;
+    return (await this.#session.query(ctx, statement)) as QueryResult<Row>;
   }
 
   async send(ctx: Context, statement: Statement): Promise<PgResult> {
     if (this.#finished) throw await this.#tooLate(ctx);
     if (this.#lease.broken) throw ctx.err ?? connectionGone(this.#lease.broken.why);
     this.#statements++;
-    return await this.#lease.query(ctx, statement);
+    return await this.#lease.query(ctx, statement).finally(() => this.#checkStillOpen());
   }
 
   /** Runs a nested `transaction`. If it fails, the whole can no longer commit. */
@@ -137,23 +142,22 @@ export class PgTransaction implements Transaction {
     }
   }
 
-  /** Counts a nested transaction as open, until the returned function is called. */
   enter(): () => void {
     this.#joined++;
     return () => void this.#joined--;
   }
 
-  /** Makes sure that the transaction does not commit. */
   fail(why: string, cause?: unknown): void {
     this.#failure ??= rolledBack(why, cause);
   }
 
   /** Throws if a statement has ended the transaction on the server, and refuses later ones. */
-  checkStillOpen(): void {
-    if (this.#finished || this.#lease.inTransaction) return;
-    this.#failure = new Error("a statement ended the transaction that it had joined");
-    this.#lease.abandon(this.#failure);
-    throw this.#failure;
+  #checkStillOpen(): void {
+    const lease = this.#lease;
+    if (this.#finished || (lease.inTransaction && !lease.endedTransaction)) return;
+    this.#escaped ??= outcomeUnknown("a statement ended the transaction that it had joined");
+    lease.abandon(this.#escaped);
+    throw this.#escaped;
   }
 
   /** The error for work that comes too late, with the advice that works for this ending. */

@@ -2,7 +2,6 @@ import type { PoolClient, QueryResult } from "pg";
 import type { Context } from "../../context/context.js";
 import { afterFunc } from "../../context/wait.js";
 import type { Lease } from "./lease.js";
-import type { PgTransaction } from "./pg-transaction.js";
 import { controlOf, resultOf, type Statement } from "./statement.js";
 
 /** What stands behind a client of `contextPool`, from `connect` to `release`. */
@@ -47,21 +46,32 @@ export function ownSession(lease: Lease): Session {
   };
 }
 
+/** What a session needs of the transaction that it joins. */
+export interface Joinable {
+  readonly client: PoolClient;
+  /** How many statements it has been given. */
+  readonly statements: number;
+  send(ctx: Context, statement: Statement): Promise<QueryResult>;
+  /** Counts a nested transaction as open, until the returned function is called. */
+  enter(): () => void;
+  /** Makes sure that the transaction does not commit. */
+  fail(why: string, cause?: unknown): void;
+}
+
 /**
  * A session in a transaction of `Database.transaction`. A transaction that it opens is a nested
- * one: its COMMIT leaves the decision to the outer one, and its ROLLBACK fails the whole.
+ * one: its COMMIT leaves the decision to the outer one, and its ROLLBACK fails the whole. Only
+ * the transaction's `owner` may roll back to a savepoint over the statements of other sessions.
  */
-export function joinedSession(outer: PgTransaction): Session {
+export function joinedSession(outer: Joinable, owner = false): Session {
   let leave: (() => void) | undefined;
   let own = 0;
   /** How many statements others had made when this session set its first savepoint. */
   let othersAtSavepoint: number | undefined;
 
-  async function send(ctx: Context, statement: Statement): Promise<QueryResult> {
+  function send(ctx: Context, statement: Statement): Promise<QueryResult> {
     own++;
-    const result = await outer.send(ctx, statement);
-    outer.checkStillOpen();
-    return result;
+    return outer.send(ctx, statement);
   }
 
   function close(): void {
@@ -97,7 +107,7 @@ export function joinedSession(outer: PgTransaction): Session {
           othersAtSavepoint ??= outer.statements - own;
           break;
         case "rollbackTo":
-          if (othersAtSavepoint !== outer.statements - own) {
+          if (!owner && othersAtSavepoint !== outer.statements - own) {
             outer.fail("a rollback to a savepoint undid statements that ran beside it");
           }
       }

@@ -49,6 +49,15 @@ export function controlOf({ config }: Statement): { control?: Control; rest: str
   return { rest: "" };
 }
 
+/** How many times a statement's text says ROLLBACK TO. */
+export function partialRollbacksIn({ config }: Statement): number {
+  const text = typeof config === "string" ? config : (config as Partial<QueryConfig>)?.text;
+  if (typeof text !== "string" || !/rollback/i.test(text)) return 0;
+  return (
+    text.replace(COMMENTS, " ").match(/rollback(\s+(work|transaction))?\s+to\b/gi)?.length ?? 0
+  );
+}
+
 export function isStreaming(config: unknown): config is Streaming {
   return typeof (config as Partial<Submittable> | undefined)?.submit === "function";
 }
