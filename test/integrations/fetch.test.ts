@@ -1,6 +1,8 @@
 import { execFile } from "node:child_process";
+import { createHash } from "node:crypto";
 import { once } from "node:events";
 import http from "node:http";
+import { Readable } from "node:stream";
 import { promisify } from "node:util";
 import { gzipSync } from "node:zlib";
 import {
@@ -14,8 +16,9 @@ import {
   withValue,
 } from "connectrpc-context";
 import { kUserToken } from "connectrpc-context/keys";
+import fc from "fast-check";
 import { describe, expect, test, vi } from "vitest";
-import { collect, deferred, failure } from "../support/calls.js";
+import { collect, deferred, failure, streamOf } from "../support/calls.js";
 import { listen } from "../support/servers.js";
 
 const propagate = { "x-token": kUserToken };
@@ -35,6 +38,13 @@ async function servers() {
       return res
         .writeHead(+status, { location: decodeURIComponent(target.join("/")) })
         .end("moved");
+    if (route === "chain" && target[0]) {
+      // Such as /chain/echo/302h,307o: each step is a status, and the home or the other origin.
+      const [step, ...rest] = target[0].split(",");
+      const location = `${step.endsWith("h") ? home : other}/chain/${status}/${rest}`;
+      return res.writeHead(Number.parseInt(step, 10), { location }).end("moved");
+    }
+    if (route === "chain" && status === "status") return res.end("text");
     if (route === "loop") return res.writeHead(302, { location: "/loop" }).end();
     if (route === "status") return res.writeHead(+status, "Why").end("text");
     if (route === "gzip")
@@ -172,6 +182,61 @@ describe.each([
     for (const path of ["/", "/status/404", "/cut"])
       await compare(({ home }) => [home + path], use);
   });
+});
+
+test("chains of redirects end as with plain fetch, for each kind of body and option", async () => {
+  const { home, other, seen } = await servers();
+  const digest = (text) => `sha256-${createHash("sha256").update(text).digest("base64")}`;
+  // No bytes, which the plain fetch of Node 20 cannot send twice, against the standard.
+  const BODIES = {
+    none: () => undefined,
+    text: () => "sent",
+    blob: () => new Blob(["sent"], { type: "text/css" }),
+    params: () => new URLSearchParams({ a: "1" }),
+    stream: () => new Blob(["sent"]).stream(),
+    generator: () => streamOf(Buffer.from("sent")),
+    readable: () => Readable.from([Buffer.from("sent")]),
+  };
+  const hops = fc.record({ status: fc.constantFrom(301, 302, 303, 307, 308), away: fc.boolean() });
+  const plans = fc.record({
+    chain: fc.oneof(
+      fc.array(hops, { maxLength: 3 }),
+      fc.array(hops, { minLength: 19, maxLength: 22 }),
+    ),
+    method: fc.constantFrom("GET", "HEAD", "POST", "post", "PUT", "DELETE"),
+    body: fc.constantFrom(...Object.keys(BODIES)),
+    asRequest: fc.boolean(),
+    more: fc.constantFrom(
+      {},
+      credentials,
+      { cache: "no-store" },
+      { mode: "same-origin" },
+      { keepalive: true },
+      { integrity: digest("text") },
+      { integrity: digest("moved") },
+    ),
+  });
+
+  async function outcome(fetch, { chain, method, body, asRequest, more }) {
+    const steps = chain.map(({ status, away }) => `${status}${away ? "o" : "h"}`).join();
+    const url = `${home}/chain/${more.integrity ? "status" : "echo"}/${steps}`;
+    const hasBody = !/GET|HEAD/.test(method);
+    const init = { method, body: hasBody ? BODIES[body]() : undefined, duplex: "half", ...more };
+    seen.length = 0;
+    const send = async () => await fetch(...(asRequest ? [new Request(url, init)] : [url, init]));
+    const result = await send().then(whole, (error) => ({ threw: error.name }));
+    return { result, requests: seen.map(({ host }) => host) };
+  }
+
+  const ours = contextFetch(undefined, { propagate });
+  const property = fc.asyncProperty(plans, async (plan) => {
+    const plain = await outcome(fetch, plan);
+    expect(await run(withSecrets(), () => outcome(ours, plan))).toEqual(plain);
+    const left = seen.findIndex(({ host }) => other.endsWith(host));
+    const atHome = seen.map((_, index) => left < 0 || index < left);
+    expect(seen.map((headers) => "x-token" in headers || "baggage" in headers)).toEqual(atHome);
+  });
+  await fc.assert(property, { seed: 20, numRuns: 300, endOnFailure: true });
 });
 
 // Not in the table, because the plain fetch of Node 24 loses it, against the standard.
