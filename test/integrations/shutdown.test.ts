@@ -1,4 +1,5 @@
 import { spawn } from "node:child_process";
+import dns from "node:dns";
 import { once } from "node:events";
 import http from "node:http";
 import http2 from "node:http2";
@@ -16,9 +17,14 @@ import {
   withCancel,
 } from "connectrpc-context";
 import { createShutdown, recordArrival } from "connectrpc-context/node";
+import fastify from "fastify";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
+import { listenOnLoopback } from "../../bench/support/worker.js";
 import { ProbeService } from "../../gen/probe/v1/probe_pb.js";
 import { call, codeOf, deferred, everyKind, forever, MATRIX } from "../support/calls.js";
+import { until } from "../support/clock.js";
+import { importBlock } from "../support/doc-blocks.js";
+import { isCollected } from "../support/observe.js";
 import { hop, listen } from "../support/servers.js";
 
 // TLS with a key that both sides know, which needs no certificate.
@@ -117,6 +123,20 @@ describe.each([
     expect([await code, codes]).toEqual(["Unavailable", ["unavailable"]]);
   });
 
+  test("lets a long answer that has been ended reach a slow reader", async () => {
+    const server = createServer().on("request", (_, res) => res.end(Buffer.alloc(2 ** 24)));
+    const shutDown = createShutdown(server);
+    const url = (await listen(server)).replace("http", scheme);
+    const h1 = () => (scheme === "https" ? https : http).get(url, CLIENT_TLS);
+    const sent = httpVersion === "2" ? http2.connect(url, CLIENT_TLS).request() : h1();
+    const [response] = await once(sent, "response");
+    const stopped = shutDown(600_000);
+    await setImmediate();
+    const body = await (httpVersion === "2" ? sent : response).toArray();
+    expect(Buffer.concat(body).length).toBe(2 ** 24);
+    await stopped;
+  });
+
   test("closes an idle connection and one that never speaks", async () => {
     const { client, server, shutDown, open } = await serving(everyKind(String));
     await client.unary({});
@@ -135,6 +155,86 @@ describe.each([
     await Promise.all([shutDown(Infinity), shutDown(0)]);
     expect(await code).toBe("Unavailable");
   });
+});
+
+const GET = "GET / HTTP/1.1\r\nhost: a\r\n\r\n";
+
+/** A server that has got `count` pipelined requests, and has answered none. */
+async function pipelined(count) {
+  const responses = [];
+  const server = http.createServer((_, res) => responses.push(res));
+  const shutDown = createShutdown(server);
+  // Not `listen`, which keeps the sockets.
+  const socket = net.connect(new URL(await listenOnLoopback(server)).port, "127.0.0.1");
+  socket.write(GET.repeat(count));
+  await until(() => responses.length === count);
+  return { responses, shutDown, socket };
+}
+
+test.each(["destroy", "resetAndDestroy"])(
+  "nothing is kept of a pipeline that ends by %s",
+  async (how) => {
+    const { responses, shutDown, socket } = await pipelined(3);
+    const closed = new Promise((resolve) => responses[0].req.socket.on("close", resolve));
+    socket[how]();
+    await closed;
+    const last = new WeakRef(responses.splice(0).at(-1));
+    expect(await isCollected(last)).toBe(true);
+    await shutDown(600_000);
+  },
+);
+
+test("all the requests of a pipeline are answered in a shutdown", async () => {
+  const { responses, shutDown, socket } = await pipelined(3);
+  const stopped = shutDown(600_000);
+  for (const res of responses) res.end("answer");
+  expect(`${Buffer.concat(await socket.toArray())}`.match(/answer/g)).toHaveLength(3);
+  await stopped;
+});
+
+test.each([
+  ["stream", http2, (stream) => () => stream.respond({}, { endStream: true })],
+  ["checkContinue", http, (_, res) => () => res.end()],
+])("a call on the %s event gets the grace period", async (event, protocol, answerTo) => {
+  const [entered, base] = [deferred(), withCancel(background())];
+  const server = protocol.createServer();
+  const shutDown = createShutdown(server, { base });
+  const url = await listen(server.on(event, (...args) => entered.resolve(answerTo(...args))));
+  const headers = { expect: "100-continue" };
+  const sent =
+    protocol === http ? http.get(url, { headers }) : http2.connect(url).request().resume();
+  const answer = await entered;
+  const stopped = shutDown(600_000);
+  await setImmediate();
+  expect(base.err).toBeUndefined();
+  answer();
+  await Promise.all([once(sent, "response"), stopped]);
+});
+
+test("the manual's Fastify has one server, whose calls get the grace period", async () => {
+  const addresses = ["127.0.0.1", "127.0.0.2"].map((address) => ({ address, family: 4 }));
+  const lookup = vi.spyOn(dns, "lookup").mockImplementation((host, options, done = options) => {
+    const all = host === "localhost" ? addresses : [{ address: host, family: 4 }];
+    process.nextTick(done, null, ...(options.all ? [all] : [all[0].address, 4]));
+  });
+  onTestFinished(() => lookup.mockRestore());
+  const control = fastify();
+  await control.listen();
+  expect(control.addresses()).toHaveLength(2);
+  await control.close();
+
+  const { serve } = await importBlock("docs/recipes.md", "fastify-shutdown.ts");
+  const [entered, answer] = [deferred(), deferred()];
+  const app = fastify().get("/", () => entered.resolve() ?? answer);
+  const stop = await serve(app, "127.0.0.1", 0);
+  expect(app.addresses()).toHaveLength(1);
+  const response = fetch(app.listeningOrigin);
+  await entered;
+  const stopped = stop();
+  await setImmediate();
+  answer.resolve("whole");
+  expect(await (await response).text()).toBe("whole");
+  await stopped;
 });
 
 test.each(["http", "http2"])("after createShutdown on node:%s, the process exits", async (name) => {

@@ -1,6 +1,6 @@
 import type { EventEmitter } from "node:events";
-import type { IncomingMessage, ServerResponse } from "node:http";
-import type { Http2Session } from "node:http2";
+import type { Server as HttpServer, IncomingMessage, ServerResponse } from "node:http";
+import type { Http2Session, Http2Stream } from "node:http2";
 import type { Server, Socket } from "node:net";
 import { setImmediate } from "node:timers/promises";
 import { kCutByShutdown } from "../../call/outcome.js";
@@ -9,14 +9,20 @@ import type { Context } from "../../context/context.js";
 import { withValue } from "../../context/derive.js";
 import { abortable } from "../../context/wait.js";
 import { emitWithin } from "./emit-within.js";
+import { onClose } from "./on-close.js";
+
+/** The events with which Node hands over a request and its response. */
+const REQUEST_EVENTS = ["request", "checkContinue", "checkExpectation"];
 
 /** The open connections and requests of one server, on HTTP/1.1 and HTTP/2. */
 export class Connections {
-  readonly #server: Server;
+  readonly #server: Server & Partial<Pick<HttpServer, "closeIdleConnections">>;
   readonly #sockets = new Set<Socket>();
   readonly #sessions = new Set<Http2Session>();
+  readonly #streams = new Set<Http2Stream>();
   readonly #responses = new Set<ServerResponse>();
   #stopping = false;
+  #closedIdle = false;
   #onChange: (() => void) | undefined;
 
   constructor(server: Server) {
@@ -27,33 +33,39 @@ export class Connections {
       // Its TLS handshake was under way when the server stopped.
       if (this.#stopping) session.close();
     });
-    server.prependListener("request", (_: IncomingMessage, response: ServerResponse) => {
-      this.#track(this.#responses, response);
-      if (this.#stopping) closeAfter(response);
-    });
+    server.prependListener("stream", (stream: Http2Stream) => this.#track(this.#streams, stream));
+    for (const event of REQUEST_EVENTS) {
+      listenBeside(server, event, (_, response) => this.#onResponse(response));
+    }
   }
 
   get busy(): boolean {
-    return this.#responses.size > 0;
+    return this.#responses.size + this.#streams.size > 0;
   }
 
   /** Accepts no more connections, and tells each caller to send no more calls on its own. */
   stopAccepting(): void {
+    const server = this.#server;
     this.#stopping = true;
-    this.#server.close();
+    // `close` calls this method, which `#closeIdle` calls when that is safe.
+    const { closeIdleConnections } = server;
+    server.closeIdleConnections = () => {};
+    server.close();
+    server.closeIdleConnections = closeIdleConnections;
+    this.#closeIdle();
     for (const session of this.#sessions) session.close();
-    for (const response of this.#responses) closeAfter(response);
+    const lastOfEach = new Map([...this.#responses].map((one) => [one.req.socket, one]));
+    for (const response of lastOfEach.values()) closeAfter(response);
   }
 
   /** Resolves when no request is open, or when `ctx` ends. */
   idle(ctx: Context): Promise<void> {
-    return this.#untilEmpty(this.#responses, ctx);
+    return this.#until(() => !this.busy, ctx);
   }
 
   /** Resolves when no connection or request is open, or when `ctx` ends. */
-  async closed(ctx: Context): Promise<void> {
-    await this.#untilEmpty(this.#sockets, ctx);
-    await this.idle(ctx);
+  closed(ctx: Context): Promise<void> {
+    return this.#until(() => this.#sockets.size === 0 && !this.busy, ctx);
   }
 
   /** Closes every connection. The calls on them end as a shutdown, and not as a cancel. */
@@ -79,14 +91,55 @@ export class Connections {
     });
   }
 
-  async #untilEmpty(open: Set<unknown>, ctx: Context): Promise<void> {
-    while (open.size > 0 && !ctx.err) {
+  #onResponse(response: ServerResponse): void {
+    const { socket } = response.req;
+    if (socket.destroyed) return;
+    const forget = (): void => {
+      stopListening();
+      this.#responses.delete(response);
+      this.#closeIdle();
+      this.#onChange?.();
+    };
+    // A response that waits behind another, or answers a HEAD on HTTP/2, hears of no closing.
+    const stopListening = onClose(socket, forget);
+    this.#responses.add(response.once("close", forget));
+    if (this.#stopping) closeAfter(response);
+  }
+
+  /** Node takes a connection for idle once its answer has been ended, though that is still unsent. */
+  #closeIdle(): void {
+    if (!this.#stopping || this.#closedIdle) return;
+    for (const { writableEnded, req } of this.#responses) {
+      if (writableEnded && req.httpVersionMajor === 1) return;
+    }
+    this.#closedIdle = true;
+    this.#server.closeIdleConnections?.();
+  }
+
+  async #until(condition: () => boolean, ctx: Context): Promise<void> {
+    while (!condition() && !ctx.err) {
       const changed = new Promise<void>((resolve) => {
         this.#onChange = resolve;
       });
       await abortable(ctx, changed).catch(() => {});
     }
   }
+}
+
+/**
+ * Listens to `event` once the application does. Node acts otherwise for these events when they have
+ * a listener: on HTTP/2, one for `request` takes over the trailers of every stream.
+ */
+function listenBeside(
+  server: Server,
+  event: string,
+  listener: (request: IncomingMessage, response: ServerResponse) => void,
+): void {
+  const onNewListener = (name: string): void => {
+    if (name === event) server.off("newListener", onNewListener).prependListener(event, listener);
+  };
+  if (server.listenerCount(event) > 0) server.prependListener(event, listener);
+  else server.on("newListener", onNewListener);
 }
 
 /** Has an HTTP/1.1 connection close after this response. */
