@@ -195,3 +195,12 @@ describe("the manual's recipe for Fastify's plain routes", () => {
     expect([response.status, response.headers.get("x-request-id")]).toEqual([status, "id"]);
   });
 });
+
+test("a response with no body is returned itself, and a constant one has each caller's ID", async () => {
+  const constant = new Response(null, { status: 204 });
+  const { send } = serving(() => constant);
+  const ids = ["a", "b", "c"];
+  const responses = await Promise.all(ids.map((id) => send({ headers: { "x-request-id": id } })));
+  expect(responses[0]).toBe(constant);
+  expect(responses.map(({ headers }) => headers.get("x-request-id"))).toEqual(ids);
+});

@@ -19,6 +19,13 @@ const app = new Hono()
   .get("/onward", async (c) => c.text(await (await contextFetch()(c.req.query("to"))).text()))
   .get("/hang", () => new Promise(() => {}))
   .get("/text", () => new Response("plain"))
+  .get("/empty", () => new Response(""))
+  .get("/bytes", () => new Response(Uint8Array.of(0, 255)))
+  .get("/json", () => Response.json({ a: 1 }, { status: 201 }))
+  .get("/blob", () => new Response(new Blob(["a"], { type: "text/css" })))
+  .get("/none", () => new Response(null, { status: 204 }))
+  .get("/away", () => Response.redirect("http://127.0.0.1/there"))
+  .get("/file", () => new Response(globalThis.Bun?.file("app.js") ?? "no files here"))
   .get("/stream", (c) =>
     streamText(c, async (stream) => {
       for (let left = Number(c.req.query("count")); left > 0 && !current().err; left--) {
@@ -30,8 +37,11 @@ const app = new Hono()
   .get("/codes", (c) => c.json(codes));
 
 const onCallEnd = ({ requestId, code }) => Object.assign(codes, { [requestId]: code });
-const wrapped = contextHandler(app.fetch, { onCallEnd });
+// Hono cannot route the URL that Bun gives a request with no Host.
+const answer = (request, ...rest) =>
+  request.url.startsWith("/") ? new Response("no host") : app.fetch(request, ...rest);
+const wrapped = contextHandler(answer, { onCallEnd });
 
 /** A request with the header "x-control" gets the application alone. */
 export const fetch = (request, ...rest) =>
-  (request.headers.has("x-control") ? app.fetch : wrapped)(request, ...rest);
+  (request.headers.has("x-control") ? answer : wrapped)(request, ...rest);

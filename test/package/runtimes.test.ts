@@ -3,6 +3,7 @@ import { once } from "node:events";
 import { readFileSync } from "node:fs";
 import http from "node:http";
 import { createRequire } from "node:module";
+import net from "node:net";
 import { buildSync } from "esbuild";
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from "vitest";
 import { listen } from "../support/servers.js";
@@ -79,7 +80,7 @@ describe.each([
   ["Deno", command("deno", "run", "--allow-net=127.0.0.1", "--allow-env", "deno.js")],
   ["workerd with nodejs_compat", worker("nodejs_compat")],
   ["workerd with nodejs_als", worker("nodejs_als")],
-])("%s", (_, start) => {
+])("%s", (name, start) => {
   let url;
   let stop;
   beforeAll(async () => {
@@ -102,15 +103,24 @@ describe.each([
     );
   });
 
-  test("a plain response has the type and the length that it has without it", async () => {
-    const described = async (headers) => {
-      const response = await get(`${url}/text`, headers);
-      return [
-        await response.text(),
-        ...["type", "length"].map((name) => response.headers.get(`content-${name}`)),
-      ];
-    };
-    expect(await described()).toEqual(await described({ "x-control": "1" }));
+  // Deno alone sends a blob in chunks, and under the handler with its length.
+  const blob = name === "Deno" ? [] : ["blob"];
+  const PATHS = ["text", "empty", "bytes", "json", ...blob, "none", "away", "file"];
+  test.each([
+    ...PATHS.flatMap((path) =>
+      ["GET", "HEAD"].map((verb) => `${verb} /${path} HTTP/1.1\r\nhost: a`),
+    ),
+    "GET /file HTTP/1.1\r\nhost: a\r\nrange: bytes=0-9",
+    "GET /text HTTP/1.0",
+  ])("%j has the answer that it has without it, but for the request ID", async (head) => {
+    async function answerWith(header) {
+      const socket = net.connect(new URL(url).port, "127.0.0.1");
+      socket.write(`${head}\r\n${header}\r\nconnection: close\r\n\r\n`);
+      const [lines, body] = `${Buffer.concat(await socket.toArray())}`.split(/\r\n\r\n(.*)/s);
+      const kept = lines.toLowerCase().split("\r\n");
+      return [kept.filter((line) => !/^(date|x-request-id):/.test(line)).sort(), body];
+    }
+    expect(await answerWith("x-other: 1")).toEqual(await answerWith("x-control: 1"));
   });
 
   test("a deadline answers 504", async () => {
