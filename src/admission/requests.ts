@@ -51,10 +51,10 @@ export class Requests {
 /**
  * The lowest rank is served first. The whole part is the priority, and within that how far along
  * the request is: it has a call running here, it has been served here, or it is new. Dropping one
- * that is far along wastes the most work. The fraction is its lot.
+ * that is far along wastes the most work. One that is `spared` counts as served. The fraction is its lot.
  */
-export function rankOf(ctx: ContextNode, request: SeenRequest): number {
-  const stage = request.running > 0 ? 0 : request.served ? 1 : 2;
+export function rankOf(ctx: ContextNode, request: SeenRequest, spared: boolean): number {
+  const stage = request.running > 0 ? 0 : request.served || spared ? 1 : 2;
   return STAGES * PRIORITIES.indexOf(getPriority(ctx)) + stage + request.lot;
 }
 

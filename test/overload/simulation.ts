@@ -71,7 +71,7 @@ function partsOf(loop, random) {
  * Sends requests at random moments, for each of `phases` in turn: [ms, requests a second].
  * `build(parts)` gives the function that makes one request from `request.ctx`. It may set `tag`.
  */
-export async function simulate(build, phases, { seed = 1, timeoutMs = 300 } = {}) {
+export async function simulate(build, phases, { seed = 1, timeoutMs = 300, afterMs = 60_000 } = {}) {
   const loop = new Loop();
   const random = seededRandom(seed);
   const send = build(partsOf(loop, random));
@@ -101,7 +101,7 @@ export async function simulate(build, phases, { seed = 1, timeoutMs = 300 } = {}
       });
     }
   }
-  await loop.run(end + 60_000, random);
+  await loop.run(end + afterMs, random);
   return new Results(requests);
 }
 
