@@ -6,7 +6,7 @@ export type Row = { title: string } & Record<Variant, number | undefined>;
 const [WIDTH, LEFT, SCALE, TOP, BAR, GAP] = [820, 290, 4.6, 64, 14, 12];
 const SERIES = [
   { key: "alone", name: "Connect alone", colour: "#c2410c" },
-  { key: "shedding", name: "event-loop shedding", colour: "#71717a" },
+  { key: "shedding", name: "another limiter", colour: "#71717a" },
   { key: "admission", name: "admission, no options", colour: "#0b6bcb" },
 ] as const;
 

@@ -17,7 +17,14 @@ export interface Outcome {
   inTime: boolean;
   refused: boolean;
   critical: boolean;
+  /** Whether it went to the method beside the one that does the work. */
+  beside: boolean;
 }
+
+const BESIDE = {
+  free: { ":path": "/probe.v1.ProbeService/Get", "x-free": "1" },
+  health: { ":path": "/grpc.health.v1.Health/Check" },
+};
 
 /** Open-loop load: requests go out at random (Poisson) moments, whatever became of the last ones. */
 export async function offer(
@@ -26,7 +33,7 @@ export async function offer(
   phases: Phase[],
   seed: number,
 ): Promise<Outcome[]> {
-  const { timeoutMs, calls = 1, atOnce = false, criticalShare = 0 } = shape;
+  const { timeoutMs, calls = 1, atOnce = false, criticalShare = 0, leaves, beside } = shape;
   const session = http2.connect(url, { maxSessionMemory: 1000 });
   const random = seededRandom(seed);
   const hex = (): string =>
@@ -36,16 +43,18 @@ export async function offer(
   const start = performance.now();
   const now = (): number => performance.now() - start;
 
-  async function send(): Promise<Outcome> {
+  async function send(isBeside: boolean): Promise<Outcome> {
     const sentAt = now();
     const critical = random() < criticalShare;
     const ids = {
       traceparent: `00-${hex()}${hex()}-${hex()}-01`,
       ...(critical && { baggage: "connectrpc-context-priority=critical" }),
+      ...(isBeside && beside && BESIDE[beside.method]),
     };
     async function call(): Promise<number> {
       const leftMs = Math.ceil(sentAt + timeoutMs - now());
       if (leftMs <= 0 || session.destroyed) return Code.DeadlineExceeded;
+      if (leaves) return (await rawCall(session, "Unary", ids, AbortSignal.timeout(leftMs))).status;
       return (await rawCall(session, "Unary", { ...ids, "grpc-timeout": `${leftMs}m` })).status;
     }
     const statuses = atOnce ? await Promise.all(Array.from({ length: calls }, call)) : [];
@@ -57,6 +66,7 @@ export async function offer(
       endedAt,
       inTime,
       critical,
+      beside: isBeside,
       refused: statuses.includes(Code.ResourceExhausted),
     };
   }
@@ -64,16 +74,17 @@ export async function offer(
   const requests = [];
   let end = 0;
   for (const { perSecond, ms } of phases) {
+    const all = perSecond + (beside?.perSecond ?? 0);
     let due = end;
-    for (end += ms; due < end; due += (-Math.log(random()) * 1000) / perSecond) {
+    for (end += ms; due < end; due += (-Math.log(random()) * 1000) / all) {
       const aheadMs = due - now();
       if (aheadMs > 0) await setTimeout(aheadMs);
-      requests.push(send());
+      requests.push(send(random() * all > perSecond));
     }
   }
   // A call that hangs counts as late; it must not hang the benchmark.
   const outcomes = Promise.all(requests);
-  await Promise.race([outcomes, setTimeout(2 * timeoutMs, 0, { ref: false })]);
+  await Promise.race([outcomes, setTimeout(Math.min(2 * timeoutMs, 2400), 0, { ref: false })]);
   session.destroy();
   return await outcomes;
 }

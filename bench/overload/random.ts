@@ -10,14 +10,21 @@ for (let seed = first; seed < first + count; seed++) {
   byKind.set(service.kind, [...(byKind.get(service.kind) ?? []), result]);
   const short = (_: string, value: unknown): unknown =>
     typeof value === "number" ? Number(value.toFixed(1)) : value;
-  if (!holds) console.error(JSON.stringify({ service, alone, admitted }, short).replaceAll('"', ""));
+  if (!holds)
+    console.error(JSON.stringify({ service, alone, admitted }, short).replaceAll('"', ""));
 }
 
 const rows = [...byKind].map(([kind, results]) => {
-  const spread = (of: (result: (typeof results)[number]) => number, worst: typeof Math.min): string =>
-    `${median(results.map(of)).toFixed(1)} (${worst(...results.map(of)).toFixed(1)})`;
+  const spread = (
+    of: (result: (typeof results)[number]) => number,
+    worst: typeof Math.min,
+  ): string => `${median(results.map(of)).toFixed(1)} (${worst(...results.map(of)).toFixed(1)})`;
   const figures = results[0]?.overloaded
-    ? [spread(({ admitted }) => admitted.goodput, Math.min), spread(({ admitted }) => admitted.latency, Math.max), ""]
+    ? [
+        spread(({ admitted }) => admitted.goodput, Math.min),
+        spread(({ admitted }) => admitted.latency, Math.max),
+        "",
+      ]
     : ["", "", spread(({ alone, admitted }) => alone.answered - admitted.answered, Math.max)];
   return [kind, `${results.filter(({ holds }) => holds).length} of ${results.length}`, ...figures];
 });

@@ -114,10 +114,14 @@ const INTERCEPTORS: Record<Variant, () => Interceptor[]> = {
 };
 
 // For the warm-up, Get answers at once, and Put is left to fail as unimplemented.
-const service = next ? forwarding(next) : { unary: working(work), get: () => ({}) };
+const get: Handler = async (_, { requestHeader, signal }) =>
+  requestHeader.has("x-free") ? await setTimeout(work.ms, {}, { signal }) : {};
+const service = next ? forwarding(next) : { unary: working(work), get };
+const health = { ...ProbeService, typeName: "grpc.health.v1.Health" };
+const check = { ...ProbeService.method.get, name: "Check", parent: health };
 const adapter = connectNodeAdapter({
   interceptors: INTERCEPTORS[variant](),
-  routes: (router) => router.service(ProbeService, service),
+  routes: (router) => router.service(ProbeService, service).rpc(check, () => ({})),
 });
 serveCommands(
   await listenOnLoopback(http2.createServer({ maxSessionMemory: 1000 }, adapter)),

@@ -27,6 +27,16 @@ export interface Shape {
   criticalShare?: number;
   /** The services in front of the one that does the work. */
   hopsBefore?: number;
+  /** Whether callers send no deadline, and leave after `timeoutMs`. */
+  leaves?: boolean;
+  /** Calls a second to a method with no limit, or to the health check. */
+  beside?: { method: "free" | "health"; perSecond: number };
+  /** Whether the result is the share of those calls that was answered. */
+  judgesBeside?: boolean;
+  /** Whether failsafe-go is run too. */
+  peer?: boolean;
+  /** Whether the overload begins with the process, with no warm-up and no calm. */
+  cold?: boolean;
 }
 
 const pool = { work: { kind: "pool", slots: 4, ms: 40 }, timeoutMs: 300 } as const;
@@ -40,13 +50,43 @@ const faulty = (title: string, ms: number, fault: Fault): Shape => ({
   timeoutMs: 300,
 });
 
+const slow = {
+  work: { kind: "pool", slots: 4, ms: 80 },
+  load: 3,
+  timeoutMs: 600,
+  peer: true,
+} as const;
+const free = (perSecond: number) => ({ method: "free", perSecond }) as const;
+
 export const SHAPES: Record<string, Shape> = {
+  long: { ...slow, title: "4 slots of 80 ms, 3×, a deadline of 5 s", timeoutMs: 5000 },
+  longer: { ...slow, title: "The same, a deadline of 30 s", timeoutMs: 30_000 },
+  none: { ...slow, title: "The same, callers that leave after 5 s", timeoutMs: 5000, leaves: true },
+  free: { ...slow, title: "A free method beside it", beside: free(150), judgesBeside: true },
+  health: {
+    ...slow,
+    title: "The health check beside it",
+    beside: { method: "health", perSecond: 4 / 3 },
+    judgesBeside: true,
+  },
+  slot: {
+    ...slow,
+    title: "1 slot of 80 ms beside a free method, 3×",
+    work: { kind: "pool", slots: 1, ms: 80 },
+    beside: free(112),
+  },
   pool: { ...pool, title: "A pool of 4 slots of 40 ms, 4×", load: 4 },
   cpu: { ...cpu, title: "12 ms of CPU, 3×", work: { kind: "cpu", ms: 12, waitMs: 0 } },
   mixed: {
     ...cpu,
     title: "12 ms of CPU around a 20 ms wait, 3×",
     work: { kind: "cpu", ms: 12, waitMs: 20 },
+  },
+  cold: {
+    ...cpu,
+    title: "12 ms of CPU in a new process, 3×",
+    work: { kind: "cpu", ms: 12, waitMs: 0 },
+    cold: true,
   },
   turn: { ...threeCalls, title: "3 calls in turn to the pool, 3×", timeoutMs: 700 },
   once: { ...threeCalls, title: "3 calls at once to the pool, 3×", atOnce: true },

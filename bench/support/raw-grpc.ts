@@ -9,6 +9,7 @@ export function rawCall(
   session: ClientHttp2Session,
   method: string,
   headers: OutgoingHttpHeaders,
+  signal?: AbortSignal,
 ): Promise<{ status: number; bytes: number }> {
   return new Promise((resolve) => {
     const result = { status: -1, bytes: 0 };
@@ -16,13 +17,16 @@ export function rawCall(
       result.status = Number(fields["grpc-status"] ?? result.status);
     };
     session
-      .request({
-        ":method": "POST",
-        ":path": `/probe.v1.ProbeService/${method}`,
-        "content-type": "application/grpc",
-        te: "trailers",
-        ...headers,
-      })
+      .request(
+        {
+          ":method": "POST",
+          ":path": `/probe.v1.ProbeService/${method}`,
+          "content-type": "application/grpc",
+          te: "trailers",
+          ...headers,
+        },
+        { signal },
+      )
       .on("response", note)
       .on("trailers", note)
       .on("data", (chunk: Buffer) => {

@@ -1,4 +1,4 @@
-import { Code } from "@connectrpc/connect";
+import { Code, createClient, createRouterTransport } from "@connectrpc/connect";
 import {
   background,
   callOptions,
@@ -14,6 +14,7 @@ import {
   withTimeout,
 } from "connectrpc-context";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
+import { ProbeService } from "../../gen/probe/v1/probe_pb.js";
 import {
   call,
   codeOf,
@@ -286,4 +287,24 @@ describe("on a fake clock", () => {
     await settle([sleep(background(), 10_000)]);
     expect(new Set(await settle(await offer(24, 0, () => send(40, 300))))).toEqual(new Set(["OK"]));
   });
+});
+
+test.each([
+  ["grpc.health.v1.Health", "OK"],
+  ["grpc.reflection.v1alpha.ServerReflection", "OK"],
+  ["shop.health.v1.Health", "ResourceExhausted"],
+])("beside a full method, a call of %s is %s", async (typeName, code) => {
+  const parent = { ...ProbeService, typeName };
+  const check = { ...ProbeService.method.get, parent };
+  const [entered, gate] = [deferred(), deferred()];
+  const routes = (router) =>
+    router.rpc(check, () => ({})).rpc(ProbeService.method.unary, () => entered.resolve() ?? gate);
+  const admission = createAdmissionInterceptor({ maxConcurrency: 1, maxQueue: 0 });
+  const router = { interceptors: [createServerInterceptor(), admission] };
+  const transport = createRouterTransport(routes, { router });
+  const first = createClient(ProbeService, transport).unary({});
+  await entered;
+  expect(await codeOf(createClient({ ...parent, methods: [check] }, transport).get({}))).toBe(code);
+  gate.resolve({});
+  await first;
 });

@@ -170,8 +170,12 @@ describe("callers with no deadline", () => {
     expect(results.ofCapacity(100, 3000, 10_000)).toBeGreaterThanOrEqual(95);
   });
 
-  test("alone are refused only by a full queue", async () => {
-    expect((await simulate(changed(endless(1)), OVERLOAD)).answered).toBe(100);
+  test("alone are shed like any others", async () => {
+    const results = await simulate(changed(endless(1)), OVERLOAD);
+    expect([results.ofCapacity(100, 0, 10_000) > 95, results.medianMs(0, 10_000) < 200]).toEqual([
+      true,
+      true,
+    ]);
     const capped = await simulate(
       changed(endless(1), { maxConcurrency: 4, maxQueue: 50 }),
       OVERLOAD,

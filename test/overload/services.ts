@@ -2,7 +2,6 @@
 import { createHash } from "node:crypto";
 import { background, sleep, withoutCancel, withTimeout, withTraceId } from "connectrpc-context";
 import { seededRandom } from "../../bench/support/random.js";
-import { median } from "../../bench/support/report.js";
 import { simulate } from "./simulation.js";
 
 /** In usual times: the calm before the event, and the time that is judged from then on. */
@@ -11,18 +10,33 @@ const STEADY = 0.6;
 
 /** Each gives the load as [usual times, share of capacity], and what happens after the calm. */
 const OVERLOADS = {
-  "overload after a calm": (between) => ({ phases: [[CALM, STEADY], [JUDGED, between(1.5, 9)]] }),
-  "overload from the first call": (between) => ({ phases: [[0, STEADY], [JUDGED, between(1.5, 9)]] }),
+  "overload after a calm": (between) => ({
+    phases: [
+      [CALM, STEADY],
+      [JUDGED, between(1.5, 9)],
+    ],
+  }),
+  "overload from the first call": (between) => ({
+    phases: [
+      [0, STEADY],
+      [JUDGED, between(1.5, 9)],
+    ],
+  }),
   "capacity that falls to a quarter": () => ({ slotsLeft: 1 / 4 }),
 };
 const OTHERS = {
   steady: () => ({}),
   "a slower dependency": (between) => ({ slower: between(2, 5), slotsLeft: Infinity }),
   // It takes up to half of the deadline to serve, beside the steady load.
-  "a burst that fits": (between, deadline) => ({ burst: between(0.2, 0.5) * Math.min(deadline, 100) }),
+  "a burst that fits": (between, deadline) => ({
+    burst: between(0.2, 0.5) * Math.min(deadline, 100),
+  }),
   // Each waits for up to half of the deadline. They take the place of the steady load.
   "a batch of workers": (between, deadline) => ({
-    phases: [[CALM, STEADY], [JUDGED, 0]],
+    phases: [
+      [CALM, STEADY],
+      [JUDGED, 0],
+    ],
     workers: between(0.2, 0.5) * Math.min(deadline, 60),
   }),
   "an outage that passes": (between) => ({ outage: between(5, 40) }),
@@ -43,7 +57,10 @@ export function drawService(seed) {
     slots: Math.round(between(4, 32)),
     deadline,
     hasFreeMethod: random() < 0.5,
-    phases: [[CALM, STEADY], [JUDGED, STEADY]],
+    phases: [
+      [CALM, STEADY],
+      [JUDGED, STEADY],
+    ],
     slotsLeft: 1,
     ...draw(between, deadline),
   };
@@ -52,7 +69,17 @@ export function drawService(seed) {
 const slotsAfter = ({ slots, slotsLeft }) => Math.round(slots * slotsLeft);
 
 async function play(service, options) {
-  const { seed, usualMs, sigma, slots, phases, slower = 1, burst = 0, workers = 0, outage = 0 } = service;
+  const {
+    seed,
+    usualMs,
+    sigma,
+    slots,
+    phases,
+    slower = 1,
+    burst = 0,
+    workers = 0,
+    outage = 0,
+  } = service;
   const timeoutMs = service.deadline * usualMs;
   const from = phases[0][0] * usualMs;
   const to = from + JUDGED * usualMs;
@@ -76,7 +103,10 @@ async function play(service, options) {
       const ctx = withTimeout(withTraceId(withoutCancel(background()), id), timeoutMs);
       const request = { method, sentAt: loop.now, outcome: "open" };
       more.push(request);
-      request.outcome = await call(ctx, { method }).then(() => "ok", () => "failed");
+      request.outcome = await call(ctx, { method }).then(
+        () => "ok",
+        () => "failed",
+      );
     }
     async function work() {
       while (loop.now < to) {
@@ -100,12 +130,13 @@ async function play(service, options) {
   const results = await simulate(build, load, { seed, timeoutMs, afterMs: 400 * usualMs });
   const answered = (requests) => {
     const judged = requests.filter(({ sentAt }) => sentAt >= from);
-    return judged.length ? (100 * judged.filter(({ outcome }) => outcome === "ok").length) / judged.length : 100;
+    return judged.length
+      ? (100 * judged.filter(({ outcome }) => outcome === "ok").length) / judged.length
+      : 100;
   };
-  const answers = results.all.filter(({ outcome, endedAt }) => outcome === "ok" && endedAt >= from && endedAt < to);
   return {
     goodput: results.ofCapacity(perSecond(slotsAfter(service) / slots), from, to),
-    latency: median(answers.map(({ sentAt, endedAt }) => endedAt - sentAt)) / usualMs,
+    latency: results.medianMs(from, to) / usualMs,
     answered: answered([...results.all, ...more.filter(({ method }) => method === "unary")]),
     free: answered(more.filter(({ method }) => method === "get")),
   };

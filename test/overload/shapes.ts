@@ -73,10 +73,15 @@ export const SHAPES = {
     capacity: 33.3,
     least: 90,
   },
+  // Each method has its own limit, so the mix that is served is not the one that was sent.
   "fast and slow methods on one pool": {
     build: requests(
       pooled(8, (pool, ctx, _, method) => pool(method === "get" ? 5 : 100, ctx)),
-      (call, ctx, { random }) => call(ctx, { method: random() < 0.8 ? "get" : "put" }),
+      (call, ctx, { random }, request) => {
+        const isFast = random() < 0.8;
+        request.weight = (isFast ? 5 : 100) / 24;
+        return call(ctx, { method: isFast ? "get" : "put" });
+      },
     ),
     capacity: 333,
     least: 85,

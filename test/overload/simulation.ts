@@ -9,6 +9,7 @@ import {
   withTraceId,
 } from "connectrpc-context";
 import { seededRandom } from "../../bench/support/random.js";
+import { median } from "../../bench/support/report.js";
 import { ProbeService } from "../../gen/probe/v1/probe_pb.js";
 import { Loop } from "./clock.js";
 
@@ -71,7 +72,11 @@ function partsOf(loop, random) {
  * Sends requests at random moments, for each of `phases` in turn: [ms, requests a second].
  * `build(parts)` gives the function that makes one request from `request.ctx`. It may set `tag`.
  */
-export async function simulate(build, phases, { seed = 1, timeoutMs = 300, afterMs = 60_000 } = {}) {
+export async function simulate(
+  build,
+  phases,
+  { seed = 1, timeoutMs = 300, afterMs = 60_000 } = {},
+) {
   const loop = new Loop();
   const random = seededRandom(seed);
   const send = build(partsOf(loop, random));
@@ -126,11 +131,20 @@ class Results {
     return (100 * this.count("ok")) / this.all.length;
   }
 
-  /** The answers in time from `from` until `to`, as a percentage of `capacity` a second. */
-  ofCapacity(capacity, from, to) {
-    const answers = this.all.filter(
+  /** The answers in time from `from` until `to`. */
+  answers(from, to) {
+    return this.all.filter(
       ({ outcome, endedAt }) => outcome === "ok" && endedAt >= from && endedAt < to,
     );
-    return (100_000 * answers.length) / (capacity * (to - from));
+  }
+
+  /** Their number, each by its `weight`, as a percentage of `capacity` a second. */
+  ofCapacity(capacity, from, to) {
+    const work = this.answers(from, to).reduce((sum, { weight = 1 }) => sum + weight, 0);
+    return (100_000 * work) / (capacity * (to - from));
+  }
+
+  medianMs(from, to) {
+    return median(this.answers(from, to).map(({ sentAt, endedAt }) => endedAt - sentAt));
   }
 }
