@@ -1,6 +1,6 @@
 // Usage: npm run bench:admission [-- services [first seed]]
-import { judge } from "../../test/overload/services.js";
-import { median, printTable } from "../support/report.js";
+import { judge } from "./services.js";
+import { median, printTable } from "../../bench/support/report.js";
 
 const [count = 800, first = 100_000] = process.argv.slice(2).map(Number);
 const byKind = new Map<string, Awaited<ReturnType<typeof judge>>[]>();
