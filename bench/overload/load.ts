@@ -34,7 +34,7 @@ export async function offer(
   seed: number,
 ): Promise<Outcome[]> {
   const { timeoutMs, calls = 1, atOnce = false, criticalShare = 0, leaves, beside } = shape;
-  const session = http2.connect(url, { maxSessionMemory: 1000 });
+  const session = http2.connect(url, { maxSessionMemory: 1000 }).on("error", console.error);
   const random = seededRandom(seed);
   const hex = (): string =>
     Math.floor(random() * 2 ** 31)

@@ -123,7 +123,6 @@ const adapter = connectNodeAdapter({
   interceptors: INTERCEPTORS[variant](),
   routes: (router) => router.service(ProbeService, service).rpc(check, () => ({})),
 });
-serveCommands(
-  await listenOnLoopback(http2.createServer({ maxSessionMemory: 1000 }, adapter)),
-  () => {},
-);
+// All callers share one connection, which Node would close after a thousand of them have left.
+const limits = { maxSessionMemory: 1000, streamResetBurst: 1e6 };
+serveCommands(await listenOnLoopback(http2.createServer(limits, adapter)), () => {});
