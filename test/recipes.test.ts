@@ -14,6 +14,7 @@ import {
   current,
   getRequestId,
 } from "connectrpc-context";
+import { LRUCache } from "lru-cache";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { InventoryService } from "../gen/shop/v1/shop_pb.js";
 import { call, codeOf, deferred, everyKind, failure } from "./support/calls.js";
@@ -88,6 +89,38 @@ describe("work that a request starts", () => {
     const naive = () => setInterval(() => codeOf(inventory.suggest({})), 10);
     expect(await threeTicks(naive)).toEqual(new Set(["canceled true"]));
     expect(await threeTicks(() => startPolling(10))).toEqual(new Set(["ok false"]));
+  });
+
+  test("a worker has its first caller's request, unless it is made under background()", async () => {
+    const { onFirstUse } = await importBlock("docs/adoption.md", "on-first-use.ts");
+    async function jobOf(lazily) {
+      const job = deferred();
+      let working;
+      const getWorker = lazily(() => job.then(() => [getRequestId(), !!current().err]));
+      await request(() => {
+        working = getWorker();
+      });
+      job.resolve();
+      return await working;
+    }
+    expect(await jobOf((create) => create)).toEqual(["first", true]);
+    expect(await jobOf(onFirstUse)).toEqual([undefined, false]);
+  });
+
+  test.each([
+    ["a plain cache", "stale"],
+    ["the recipe", "shade"],
+  ])("with %s, a stale value is then %s", async (how, value) => {
+    const { suggestions } = await importBlock("docs/adoption.md", "stale-cache.ts");
+    const { inventory, gate, ends } = await stock();
+    const fetchMethod = async () => (await inventory.suggest({})).item;
+    const options = { max: 1, ttl: 60_000, allowStale: true, noDeleteOnFetchRejection: true };
+    const cache = how === "the recipe" ? suggestions : new LRUCache({ ...options, fetchMethod });
+    cache.set("lamp", "stale", { start: -1e6 });
+    await request(() => cache.fetch("lamp"));
+    gate.resolve();
+    await expect.poll(() => ends).toHaveLength(1);
+    expect(cache.peek("lamp")).toBe(value);
   });
 
   test.each([
@@ -174,4 +207,44 @@ test("a call just after a GOAWAY leaves no uncaught error with the guard, or on 
   expect(await isUncaught(new GuardedSessionManager(baseUrl), createClientInterceptor())).toBe(
     false,
   );
+});
+
+test("a flag turns enforcement on for one method, and off again", async () => {
+  const info = vi.spyOn(console, "info").mockImplementation(() => {});
+  onTestFinished(() => info.mockRestore());
+  const { flags, interceptor } = await importBlock("docs/adoption.md", "rollout.ts");
+  const work = () => `${!!current().deadline}`;
+  const { plain } = await hop(everyKind(work), { interceptors: [interceptor] });
+  const enforced = () =>
+    Promise.all(["get", "put"].map((kind) => call(plain, kind, { timeoutMs: 60_000 })));
+  flags.methods.add("Get");
+  expect(await enforced()).toEqual(["true", "false"]);
+  flags.methods.clear();
+  expect(await enforced()).toEqual(["false", "false"]);
+});
+
+test("on SIGTERM a service reports NOT_SERVING, serves on, and then drains", async () => {
+  const { createService, Health } = await importBlock(
+    "docs/recipes.md",
+    "kubernetes.ts",
+    "proto/health.proto",
+  );
+  const [entered, answer] = [deferred(), deferred()];
+  const reserve = () => entered.resolve() ?? answer;
+  const server = createService((router) => router.service(InventoryService, { reserve }));
+  const onSigterm = process.listeners("SIGTERM").at(-1);
+  onTestFinished(() => void process.off("SIGTERM", onSigterm));
+  const transport = createGrpcTransport({ baseUrl: await listen(server) });
+  const status = async () => (await createClient(Health, transport).check({})).status;
+  expect(await status()).toBe(1);
+  const clock = manualClock();
+  const stopped = onSigterm();
+  expect(await status()).toBe(2);
+  const late = codeOf(createClient(InventoryService, transport).reserve({}));
+  await entered;
+  await clock.advance(10_000);
+  expect(server.listening).toBe(false);
+  answer.resolve({});
+  expect(await late).toBe("OK");
+  await stopped;
 });

@@ -69,10 +69,15 @@ export function createHedgingInterceptor(options: HedgingInterceptorOptions = {}
         return true;
       }
 
+      function permits(byThrottle = true): boolean {
+        if (!byThrottle) series.throttled++;
+        return byThrottle;
+      }
+
       function start(): void {
         running++;
         series.attempt().then(resolve, onFailure);
-        plan(delayMs, () => throttle?.take(url) ?? true);
+        plan(delayMs, () => permits(throttle?.take(url)));
       }
 
       function onFailure(error: unknown): void {
@@ -83,8 +88,9 @@ export function createHedgingInterceptor(options: HedgingInterceptorOptions = {}
         }
         // A server that is overloaded gets no more, but may still answer an earlier attempt.
         const pushbackMs = parsePushback(error.metadata.get(RETRY_PUSHBACK)) ?? 0;
-        const allowed = throttle?.fail(url) ?? true;
-        stopped ||= !allowed || pushbackMs === Infinity || error.code === Code.ResourceExhausted;
+        const allowed = throttle?.fail(url);
+        stopped ||= pushbackMs === Infinity || error.code === Code.ResourceExhausted;
+        stopped ||= series.made < maxAttempts && !permits(allowed);
         if (!plan(pushbackMs, () => true) && running === 0) reject(error);
       }
 
@@ -94,6 +100,7 @@ export function createHedgingInterceptor(options: HedgingInterceptorOptions = {}
 
   return seriesInterceptor(
     "createHedgingInterceptor()",
+    "hedges",
     applies,
     throttle,
     async (series, { method, url }) => {

@@ -85,11 +85,15 @@ export function createRetryInterceptor(options: RetryInterceptorOptions = {}): I
         waitMs = pushbackMs ?? Math.min(backoffMs, maxBackoffMs) * (0.8 + 0.4 * Math.random());
         backoffMs = pushbackMs === undefined ? backoffMs * backoffMultiplier : initialBackoffMs;
         const fits = waitMs + DEADLINE_RACE_MS < series.leftMs;
-        if (!allowed || !fits || series.made >= maxAttempts) throw error;
+        if (!fits || series.made >= maxAttempts) throw error;
+        if (!allowed) {
+          series.throttled++;
+          throw error;
+        }
       }
       await sleep(series.ctx, waitMs);
     }
   }
 
-  return seriesInterceptor("createRetryInterceptor()", applies, throttle, retry);
+  return seriesInterceptor("createRetryInterceptor()", "retries", applies, throttle, retry);
 }

@@ -15,6 +15,14 @@ export interface CallRecord {
   method: string;
   /** "ok", or a code as the Connect protocol names it, such as "deadline_exceeded". */
   code: string;
+  /** "completed" if the work ended by itself, with any code. */
+  endReason: "completed" | "deadline" | "canceled" | "shutdown";
+  /** Under `enforce: false`, what would have cut this call. */
+  wouldEnd?: "deadline" | "canceled" | "outlived" | undefined;
+  /** On a client, under retry or hedging. The first is 1. */
+  attempt?: number | undefined;
+  /** On a server, the wait in admission. */
+  queuedMs?: number | undefined;
   durationMs: number;
   /** The timeout that the server received or the client sent. */
   timeoutMs: number | undefined;

@@ -24,7 +24,24 @@ export interface CallSpan {
   /** After `inject`: the members that the propagator has of its own, as Sentry's does. */
   readonly baggage?: Baggage | undefined;
   end(record: CallRecord, outcome: Outcome): void;
+  /** An older copy of the library has no such method. */
+  measure?(measurement: Measurement): void;
 }
+
+/** What happened to a call, beside its record. */
+export type Measurement =
+  /** The attempts beyond the first, and those that the throttle held back. */
+  | { readonly of: "retries" | "hedges" | "resends" | "throttled"; readonly count: number }
+  /** How long its handler ran on after it had ended. */
+  | { readonly of: "overrun"; readonly ms: number }
+  /** For a call that admission did not start at once. `limit` gives its method's, at any time. */
+  | {
+      readonly of: "admission";
+      readonly ms: number;
+      readonly priority: string;
+      readonly result: "admitted" | "refused" | "left";
+      readonly limit: () => number;
+    };
 
 /** `identity` is what the call would have without telemetry; `parent` is what it came from. */
 export interface Tracing {

@@ -12,7 +12,7 @@ type Watcher = (ending: Ending) => void;
 /** What another copy of the library may use of a lifetime. */
 export type SharedLifetime = Pick<
   Lifetime,
-  "deadline" | "wallDeadline" | "root" | "isEndless" | "poll" | "watch"
+  "deadline" | "wallDeadline" | "root" | "enforced" | "isEndless" | "poll" | "watch"
 >;
 
 /** When and why a context ends. Contexts that only add values share their parent's lifetime. */
@@ -22,6 +22,8 @@ export class Lifetime {
   readonly wallDeadline: number = Infinity;
   /** The top of the tree that this lifetime is in. `withoutCancel` begins a new one. */
   readonly root: object;
+  /** Under `enforce: false`: the lifetime that the request would have had. It ends nothing. */
+  enforced: Lifetime | undefined;
   /** The context that began this lifetime, for `describe`. */
   node: object | undefined;
 
@@ -57,6 +59,7 @@ export class Lifetime {
     const mirror = Object.assign(new Lifetime(undefined), { deadline, wallDeadline, root });
     mirror.#endless = source.isEndless;
     mirror.#source = source;
+    mirror.enforced = source.enforced;
     if (deadline !== Infinity) mirror.#owner = mirror;
     source.watch((ending) => mirror.#spread(ending));
     return mirror;
@@ -65,6 +68,7 @@ export class Lifetime {
   constructor(parent: Lifetime | undefined, timeoutMs = Infinity, cause?: unknown, wall?: number) {
     this.root = parent?.root ?? this;
     if (parent === undefined) return;
+    this.enforced = parent.enforced;
     const now = timeoutMs === Infinity ? 0 : performance.now();
     if (now + timeoutMs < parent.deadline) {
       this.deadline = now + timeoutMs;

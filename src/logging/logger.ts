@@ -89,6 +89,17 @@ export function logError(
   }
 }
 
+/** Writes to the context's logger, or else as a warning of the process. */
+export function logWarning(ctx: Context, message: string): void {
+  try {
+    const logger = getLogger(ctx);
+    if (logger !== SILENT) logger.warn({}, message);
+    else (globalThis.process?.emitWarning ?? console.warn)(`connectrpc-context: ${message}`);
+  } catch {
+    // A logger that throws changes no result.
+  }
+}
+
 function idFields({ requestId, trace }: Identity): Record<string, string | undefined> {
   return { requestId, traceId: trace?.traceId, spanId: trace?.spanId };
 }

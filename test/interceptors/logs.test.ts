@@ -1,6 +1,9 @@
 import { Code, ConnectError } from "@connectrpc/connect";
 import {
   background,
+  createAdmissionInterceptor,
+  createClientInterceptor,
+  createRetryInterceptor,
   createServerInterceptor,
   current,
   getLogger,
@@ -17,7 +20,7 @@ import * as keys from "connectrpc-context/keys";
 import { recordArrival } from "connectrpc-context/node";
 import { expect, test } from "vitest";
 import { call, codeOf, deferred, everyKind, forever, KINDS } from "../support/calls.js";
-import { expiring } from "../support/clock.js";
+import { expiring, manualClock, until } from "../support/clock.js";
 import { captureLog, TRACE_ID, TRACEPARENT } from "../support/observe.js";
 import { hop } from "../support/servers.js";
 
@@ -36,7 +39,8 @@ test.each(KINDS)(
     );
     await call(client, kind, { headers, timeoutMs: 9000 });
     const method = expect.stringMatching(new RegExp(`^probe.v1.ProbeService/${kind}$`, "i"));
-    const common = { ...ids, method, code: "ok", timeoutMs: 9000, durationMs: expect.any(Number) };
+    const ended = { code: "ok", endReason: "completed", durationMs: expect.any(Number) };
+    const common = { ...ids, ...ended, method, timeoutMs: 9000 };
     expect(records).toEqual([
       { ...common, side: "server", peer: expect.stringMatching(/^127\.0\.0\.1:\d+$/) },
       { ...common, side: "client", peer: new URL(url).host },
@@ -190,4 +194,54 @@ test("a record has the time that the call took", async () => {
   const { client } = await hop(everyKind(work), options);
   await expiring(() => client.unary({}));
   expect(durations).toEqual([1234, 1234]);
+});
+
+test.each([
+  ["before", [1, 2, 3]],
+  ["after", [3]],
+])(
+  "with retry %s the client interceptor, the records have the attempts %j",
+  async (order, attempts) => {
+    const { logger, lines } = captureLog();
+    const { clientWith } = await hop(
+      everyKind(() => Promise.reject(new ConnectError("", Code.Unavailable))),
+    );
+    const chain = [
+      createRetryInterceptor({ initialBackoffMs: 0 }),
+      createClientInterceptor({ logger }),
+    ];
+    await codeOf(clientWith(...(order === "before" ? chain : chain.reverse())).get({}));
+    expect(lines).toMatchObject(attempts.map((attempt) => ({ attempt, endReason: "completed" })));
+  },
+);
+
+test("a line has the wait in admission, also of a call that left, and why the call ended", async () => {
+  const { logger, lines } = captureLog();
+  let arrived = 0;
+  const interceptors = [
+    createServerInterceptor({ logger }),
+    (next) => (req) => ++arrived && next(req),
+    createAdmissionInterceptor({ maxConcurrency: 1 }),
+  ];
+  const gate = deferred();
+  const { plain } = await hop(
+    everyKind(() => gate),
+    { wire: "memory", interceptors },
+  );
+  const clock = manualClock();
+  const leaving = new AbortController();
+  const codes = [{}, {}, { signal: leaving.signal }].map((options) =>
+    codeOf(plain.unary({}, options)),
+  );
+  await until(() => arrived === 3);
+  await clock.advance(30);
+  leaving.abort();
+  await clock.advance(70);
+  gate.resolve();
+  await Promise.all(codes);
+  expect(lines.map(({ queuedMs, endReason }) => `${queuedMs} ${endReason}`)).toEqual([
+    "30 canceled",
+    "0 completed",
+    "100 completed",
+  ]);
 });

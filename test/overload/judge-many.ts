@@ -1,6 +1,7 @@
 // Usage: npm run bench:admission [-- services [first seed]]
-import { judge } from "./services.js";
+
 import { median, printTable } from "../../bench/support/report.js";
+import { judge } from "./services.js";
 
 const [count = 800, first = 100_000] = process.argv.slice(2).map(Number);
 const byKind = new Map<string, Awaited<ReturnType<typeof judge>>[]>();

@@ -3,9 +3,7 @@ import { type CallInfo, methodName } from "../../call/telemetry.js";
 
 export const SCHEMA_URL = "https://opentelemetry.io/schemas/1.45.0";
 
-export const DURATION_BUCKETS_S = [
-  0.005, 0.01, 0.025, 0.05, 0.075, 0.1, 0.25, 0.5, 0.75, 1, 2.5, 5, 7.5, 10,
-];
+export const SCOPE = "connectrpc-context";
 
 /** On a server, the other codes are the caller's doing. On a client, every code is an error. */
 const SERVER_ERRORS = new Set([

@@ -2,7 +2,6 @@ import type { DescMethod } from "@bufbuild/protobuf";
 import { ConnectError } from "@connectrpc/connect";
 import {
   type Attributes,
-  type Histogram,
   type Link,
   type MeterProvider,
   metrics,
@@ -30,12 +29,13 @@ import type { Baggage } from "../../context/identity.js";
 import { checkFunction } from "../../support/check.js";
 import { warnOfUnknown } from "../../support/warn.js";
 import {
-  DURATION_BUCKETS_S,
   metricAttributes,
   SCHEMA_URL,
+  SCOPE,
   startAttributes,
   statusAttributes,
 } from "./attributes.js";
+import { type Metrics, metricsOf } from "./metrics.js";
 import {
   changeBaggage,
   OtelBridge,
@@ -58,10 +58,9 @@ export interface OpenTelemetryOptions {
   filter?: (method: DescMethod) => boolean;
 }
 
-const SCOPE = "connectrpc-context";
-
 /**
- * For the `telemetry` option: a span and a duration for each call, on both sides.
+ * For the `telemetry` option: a span and a duration for each call, on both sides, and metrics of what
+ * the library did to it.
  *
  * @example
  * createServerInterceptor({ telemetry: openTelemetry() });
@@ -80,6 +79,7 @@ export function openTelemetry(options: OpenTelemetryOptions = {}): Telemetry {
   checkFunction(propagator?.fields, "propagator.fields");
   checkFunction(filter, "filter");
   const tracer = tracerProvider.getTracer(SCOPE, undefined, { schemaUrl: SCHEMA_URL });
+  const meters = (): Metrics => metricsOf(meterProvider ?? metrics.getMeterProvider());
 
   function begin(
     info: CallInfo,
@@ -120,8 +120,10 @@ export function openTelemetry(options: OpenTelemetryOptions = {}): Telemetry {
         if (!wanted || !span) return;
         const status = statusAttributes(info, record.code);
         endSpan(span, record, outcome, status);
-        const duration = durationsOf(meterProvider ?? metrics.getMeterProvider())[info.side];
-        duration.record(record.durationMs / 1000, metricAttributes(info, attributes, status), otel);
+        meters().end(record, outcome, metricAttributes(info, attributes, status), otel);
+      },
+      measure(measurement) {
+        if (wanted) meters().measure(attributes["rpc.method"] as string, measurement);
       },
     };
   }
@@ -152,6 +154,7 @@ function endSpan(span: Span, record: CallRecord, outcome: Outcome, status: Attri
   const reason = isInterruption(outcome) ? outcome.kind : "completed";
   span.setAttributes(status);
   span.setAttribute("connectrpc_context.end_reason", reason);
+  if (record.wouldEnd) span.setAttribute("connectrpc_context.would_end", record.wouldEnd);
   if (timeoutMs !== undefined) span.setAttribute("connectrpc_context.timeout_ms", timeoutMs);
   if (status["error.type"]) {
     const crashed = error instanceof Error && !(error instanceof ConnectError);
@@ -160,26 +163,4 @@ function endSpan(span: Span, record: CallRecord, outcome: Outcome, status: Attri
     span.setStatus({ code: SpanStatusCode.ERROR, message });
   }
   span.end();
-}
-
-const durations = new WeakMap<MeterProvider, Record<CallInfo["side"], Histogram>>();
-
-/** Looked up on each call: unlike a tracer, a meter does not follow a provider registered later. */
-function durationsOf(provider: MeterProvider): Record<CallInfo["side"], Histogram> {
-  let known = durations.get(provider);
-  if (!known) {
-    const meter = provider.getMeter(SCOPE, undefined, { schemaUrl: SCHEMA_URL });
-    const histogram = (side: string, description: string): Histogram =>
-      meter.createHistogram(`rpc.${side}.call.duration`, {
-        description,
-        unit: "s",
-        advice: { explicitBucketBoundaries: DURATION_BUCKETS_S },
-      });
-    known = {
-      server: histogram("server", "The duration of the RPCs that were served."),
-      client: histogram("client", "The duration of the RPCs that were made."),
-    };
-    durations.set(provider, known);
-  }
-  return known;
 }
