@@ -124,5 +124,5 @@ const adapter = connectNodeAdapter({
   routes: (router) => router.service(ProbeService, service).rpc(check, () => ({})),
 });
 // All callers share one connection, which Node would close after a thousand of them have left.
-const limits = { maxSessionMemory: 1000, streamResetBurst: 1e6 };
+const limits = { maxSessionMemory: 1000, streamResetBurst: 1e6, streamResetRate: 1e6 };
 serveCommands(await listenOnLoopback(http2.createServer(limits, adapter)), () => {});
