@@ -11,7 +11,7 @@ function hopRunner(method: Method, width: number): (variant: Variant) => Promise
   };
 }
 
-const CALLS = { start: hopRunner("Unary", 16), warmUp: 4000, turns: 10, perTurn: 250 };
+const CALLS = { start: hopRunner("Unary", 16), warmUp: 4000, turns: 120, perTurn: 32 };
 
 export function interceptors(): Promise<void> {
   return compare<ChainVariant>({
@@ -23,8 +23,8 @@ export function interceptors(): Promise<void> {
       return { load: worker.ask, stop: worker.kill };
     },
     warmUp: 20_000,
-    turns: 10,
-    perTurn: 1000,
+    turns: 40,
+    perTurn: 500,
   });
 }
 
@@ -32,7 +32,10 @@ export function calls(): Promise<void> {
   return compare<Variant>({
     title: "CPU for each call",
     variants: ["bare", "bare again", "by hand", "ambient: false", "defaults", "with admission"],
-    pairs: [["with admission", "defaults"]],
+    pairs: [
+      ["defaults", "by hand"],
+      ["with admission", "defaults"],
+    ],
     ...CALLS,
   });
 }
@@ -49,10 +52,11 @@ export function messages(): Promise<void> {
   return compare<Variant>({
     title: "CPU for each stream message",
     variants: ["bare", "bare again", "by hand", "defaults"],
+    pairs: [["defaults", "by hand"]],
     start: hopRunner("ServerStream", 2),
     warmUp: 30,
-    turns: 10,
-    perTurn: 4,
+    turns: 40,
+    perTurn: 2,
     units: STREAM_MESSAGES,
   });
 }

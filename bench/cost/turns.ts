@@ -23,7 +23,10 @@ export interface Contest<Variant> {
   units?: number;
 }
 
-/** Each round has a fresh process for each variant. They take short turns, so drift hits all. */
+/**
+ * Each round has a fresh process for each variant. They take turns of some 30 ms in a random order.
+ * A machine's speed drifts from one second to the next, and so hits them all alike.
+ */
 export async function compare<Variant extends string>(contest: Contest<Variant>): Promise<void> {
   const { title, variants, pairs = [], start, warmUp, turns, perTurn, units = 1 } = contest;
   const rounds: Record<string, number>[] = [];
@@ -33,7 +36,7 @@ export async function compare<Variant extends string>(contest: Contest<Variant>)
     );
     await Promise.all(entries.map(({ runner }) => runner.load(warmUp)));
     for (let turn = 0; turn < turns; turn++) {
-      for (const entry of turn % 2 ? entries.toReversed() : entries) {
+      for (const entry of shuffled(entries)) {
         entry.micros += await entry.runner.load(perTurn);
       }
     }
@@ -52,4 +55,9 @@ export async function compare<Variant extends string>(contest: Contest<Variant>)
     ["variant", "median µs", "baseline", "ratio", "middle half"],
     [...variants.map((one) => row(one, variants[0])), ...pairs.map((pair) => row(...pair))],
   );
+}
+
+function shuffled<T>(items: T[]): T[] {
+  const left = [...items];
+  return items.flatMap(() => left.splice(Math.floor(Math.random() * left.length), 1));
 }
