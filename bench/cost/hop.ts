@@ -17,6 +17,7 @@ import { openTelemetry } from "connectrpc-context/otel";
 import { ProbeService } from "../../gen/probe/v1/probe_pb.js";
 import { cpuMicros, listenOnLoopback, serveCommands, workerConfig } from "../support/worker.js";
 import { idsByHand, type Pair, telemetryByHand } from "./by-hand.js";
+import { sameJobByHand, TUNED } from "./same-job.js";
 
 type Setup = Pair & { options?: (handler: HandlerContext) => CallOptions };
 
@@ -44,6 +45,7 @@ const VARIANTS = {
   bare: () => ({ server: [], client: [], options: forward }),
   "bare again": () => ({ server: [], client: [], options: forward }),
   "by hand": () => ({ ...idsByHand(), options: forward }),
+  "same job by hand": () => sameJobByHand(TUNED),
   "ambient: false": () => ({
     ...library({ ambient: false }),
     options: (handler) => callOptions(contextOf(handler)),

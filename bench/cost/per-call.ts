@@ -31,9 +31,18 @@ export function interceptors(): Promise<void> {
 export function calls(): Promise<void> {
   return compare<Variant>({
     title: "CPU for each call",
-    variants: ["bare", "bare again", "by hand", "ambient: false", "defaults", "with admission"],
+    variants: [
+      "bare",
+      "bare again",
+      "by hand",
+      "same job by hand",
+      "ambient: false",
+      "defaults",
+      "with admission",
+    ],
     pairs: [
       ["defaults", "by hand"],
+      ["defaults", "same job by hand"],
       ["with admission", "defaults"],
     ],
     ...CALLS,
