@@ -1,5 +1,5 @@
 import type { Baggage, BaggageMember } from "../context/identity.js";
-import { isToken, members, trimSpace } from "./header-text.js";
+import { isToken, MAX_LENGTH, members, trimSpace } from "./header-text.js";
 
 export const BAGGAGE = "baggage";
 
@@ -12,7 +12,7 @@ const OCTETS = /^[!#-+\--:<-[\]-~]*$/;
 
 /** The well-formed members, within the limits. Of two with one name, the last counts. */
 export function parseBaggage(header: string | null | undefined): Baggage | undefined {
-  if (!header) return undefined;
+  if (!header || header.length > MAX_LENGTH.list) return undefined;
   const baggage = new Map<string, BaggageMember>();
   for (const text of members(header)) {
     const [first = "", ...rest] = text.split(";");

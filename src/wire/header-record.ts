@@ -16,17 +16,30 @@ export type HeaderCarrier = Headers | Metadata | HeaderRecord;
 /** An object with one of these keeps its headers behind methods, or is a promise. */
 const NOT_OF_A_RECORD = ["get", "set", "getHeader", "then", "pipe"];
 
-/** A copy as `Headers`. Entries that no HTTP header could be are passed over. */
-export function toHeaders(headers: HeaderCarrier): Headers {
-  if (headers instanceof Headers) return new Headers(headers);
+/**
+ * A copy as `Headers`. Entries that no HTTP header could be are passed over, and so are those of
+ * more than `maxLength`.
+ */
+export function toHeaders(headers: HeaderCarrier, maxLength = Infinity): Headers {
   const copy = new Headers();
   for (const [name, entry] of entriesOf(headers)) {
-    for (const value of isToken(name) ? [entry].flat() : []) {
+    const values = Array.isArray(entry) ? entry : [entry];
+    if (!isToken(name) || isLongerThan(maxLength, values)) continue;
+    for (const value of values) {
       const text = textOf(value);
       if (text !== undefined && /^[\t -\xff]*$/.test(text)) copy.append(name, text);
     }
   }
   return copy;
+}
+
+/** As one header, in which ", " joins them. */
+function isLongerThan(maxLength: number, values: { length?: number }[]): boolean {
+  let length = -2;
+  return values.some((value) => {
+    length += 2 + (value?.length ?? 0);
+    return length > maxLength;
+  });
 }
 
 /** Writes to `target` the entries of `now` that differ from `before`. */
@@ -40,7 +53,8 @@ export function copyChanges(now: Headers, before: Headers, target: HeaderCarrier
   }
 }
 
-function entriesOf(headers: Metadata | HeaderRecord): [string, unknown][] {
+function entriesOf(headers: HeaderCarrier): Iterable<[string, unknown]> {
+  if (headers instanceof Headers) return headers;
   if (isMetadata(headers)) {
     const names = Object.keys(headers.getMap()).filter((name) => !name.endsWith("-bin"));
     return names.map((name) => [name, headers.get(name)]);

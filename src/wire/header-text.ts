@@ -1,3 +1,9 @@
+/**
+ * The lengths past which a header is not read, since reading takes time and a message may have any
+ * size. They leave room for a header that a proxy has repeated. HTTP/2 on Node carries no more than `any`.
+ */
+export const MAX_LENGTH = { id: 1024, list: 32_768, any: 65_536 } as const;
+
 /** The members of a comma-separated header, without the space around them or the empty ones. */
 export function members(header: string): string[] {
   return header
@@ -6,8 +12,15 @@ export function members(header: string): string[] {
     .filter((member) => member !== "");
 }
 
-/** Node and `Headers` join a repeated header with commas. Copies that agree count as one. */
-export function single(header: string): string {
+/**
+ * Node and `Headers` join a repeated header with commas. Copies that agree count as one. A header
+ * that is missing or too long gives nothing.
+ */
+export function single(
+  header: string | null,
+  maxLength: number = MAX_LENGTH.id,
+): string | undefined {
+  if (header === null || header.length > maxLength) return undefined;
   if (!header.includes(",")) return header;
   const [first = "", ...rest] = members(header);
   return rest.every((member) => member === first) ? first : header;

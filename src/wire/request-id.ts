@@ -10,7 +10,7 @@ export function isRequestId(id: unknown): id is string {
 }
 
 export function parseRequestId(header: string | null): string | undefined {
-  const id = header && single(header);
+  const id = single(header);
   return isRequestId(id) ? id : undefined;
 }
 

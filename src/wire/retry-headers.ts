@@ -6,6 +6,6 @@ export const RETRY_PUSHBACK = "grpc-retry-pushback-ms";
 /** The wait that a server asks for. A negative or malformed value means never: Infinity. */
 export function parsePushback(header: string | null): number | undefined {
   if (header === null) return undefined;
-  const text = single(header);
+  const text = single(header) ?? "";
   return /^\d{1,10}$/.test(text) && Number(text) < 2 ** 31 ? Number(text) : Infinity;
 }

@@ -1,5 +1,5 @@
 import { MAX_TIMER_MS } from "../context/lifetime.js";
-import { members } from "./header-text.js";
+import { MAX_LENGTH, members } from "./header-text.js";
 
 export const GRPC_TIMEOUT = "grpc-timeout";
 export const CONNECT_TIMEOUT = "connect-timeout-ms";
@@ -54,6 +54,7 @@ export function writeTimeout(header: Headers, protocol: Protocol, ms: number): v
 
 /** The value of the header `name` in milliseconds; the shortest, if it is repeated. */
 export function parseTimeout(name: string, text: string): number {
+  if (text.length > MAX_LENGTH.id) return Number.NaN;
   if (text.includes(",")) {
     return members(text).reduce((ms, one) => Math.min(ms, parseTimeout(name, one)), Infinity);
   }

@@ -11,7 +11,7 @@ const FORMAT =
   /^(?!ff)[\da-f]{2}-(?!0{32})[\da-f]{32}-(?!0{16})[\da-f]{16}-[\da-f]{2}(?:$|-[^,]*$)/;
 
 export function parseTraceparent(header: string | null): Trace | undefined {
-  const text = header && single(header);
+  const text = single(header);
   if (!text || !FORMAT.test(text) || (text.length > 55 && text.startsWith("00"))) return undefined;
   const spanId = text.slice(36, 52);
   return {

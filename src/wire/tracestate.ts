@@ -1,4 +1,4 @@
-import { members } from "./header-text.js";
+import { MAX_LENGTH, members } from "./header-text.js";
 
 export const TRACESTATE = "tracestate";
 
@@ -8,7 +8,7 @@ const MEMBER = /^([a-z\d][\da-z_*/@-]{0,255})=[ -+\--<>-~]{1,256}$/;
 
 /** The header in its plain form. One bad member, or too many, voids all of it, as W3C rules. */
 export function parseTracestate(header: string | null): string | undefined {
-  if (!header) return undefined;
+  if (!header || header.length > MAX_LENGTH.list) return undefined;
   const byKey = new Map<string, string>();
   for (const member of members(header)) {
     const key = MEMBER.exec(member)?.[1];

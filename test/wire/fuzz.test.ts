@@ -130,11 +130,13 @@ test("whatever bytes a trail holds, reading it gives a list", () => {
   fc.assert(property, seeded);
 });
 
-// At this size a quadratic parser would take minutes, and so would run into the test's timeout.
-test.each([" ", ",", ", ", ";", "=", "%", "%41", "a", "a=1,", "0"])(
-  "headers of a megabyte of %j are dropped or cut",
-  (unit) => {
-    const value = `a=${unit.repeat(2 ** 20 / unit.length)}"`;
+const UNITS = [" ", ",", ", ", ";", "=", "%", "%41", "a", "a=1,", "0"];
+
+// The first size is still read.
+test.each([32_000, 2 ** 20].flatMap((size) => UNITS.map((unit) => [size, unit])))(
+  "headers of %i characters of %j are dropped or cut",
+  (size, unit) => {
+    const value = `a=${unit.repeat(size / unit.length)}"`;
     const names = ["x-request-id", "tracestate", "baggage"];
     const sent = forward({
       traceparent: TRACEPARENT,

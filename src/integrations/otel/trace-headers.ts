@@ -10,7 +10,7 @@ import {
 } from "@opentelemetry/api";
 import type { Baggage } from "../../context/identity.js";
 import { BAGGAGE, parseBaggage } from "../../wire/baggage.js";
-import { single } from "../../wire/header-text.js";
+import { MAX_LENGTH, single } from "../../wire/header-text.js";
 import { readTrace, writeTrace } from "../../wire/trace-context.js";
 import { TRACEPARENT } from "../../wire/traceparent.js";
 import { TRACESTATE } from "../../wire/tracestate.js";
@@ -21,10 +21,7 @@ import { spanIn, toSpanContext, toTrace, within } from "./otel-bridge.js";
 
 const getter: TextMapGetter<Headers> = {
   keys: (header) => [...header.keys()],
-  get(header, name) {
-    const text = header.get(name);
-    return text === null ? undefined : single(text);
-  },
+  get: (header, name) => single(header.get(name), MAX_LENGTH.list),
 };
 
 export const NO_PROPAGATOR: TextMapPropagator = {

@@ -1,0 +1,66 @@
+import { Code, createContextKey } from "@connectrpc/connect";
+import { background, extractHeaders, injectHeaders } from "connectrpc-context";
+import { expect, test } from "vitest";
+import { TRACEPARENT } from "../support/observe.js";
+
+const options = { propagate: { "x-tenant-id": createContextKey(undefined) } };
+
+/** What a hop that gets `name` sends on under that name. */
+function forward(hold, name, value) {
+  const headers = hold({ traceparent: TRACEPARENT, [name]: value });
+  using ctx = extractHeaders(background(), headers, options);
+  const sent = {};
+  injectHeaders(ctx, sent, options);
+  return sent[name];
+}
+
+/** `value`, as a repeated header of exactly `length` characters. */
+const repeated = (value, length) => `${value}, ${value.padStart(length - value.length - 2)}`;
+
+const HOLDERS = {
+  "a Headers": (headers) => new Headers(headers),
+  "an object": (headers) => headers,
+  "an object of bytes": (headers) =>
+    Object.fromEntries(Object.entries(headers).map(([name, text]) => [name, Buffer.from(text)])),
+};
+
+for (const [holder, hold] of Object.entries(HOLDERS)) {
+  test.each([
+    ["x-request-id", "request-1", 1024],
+    ["traceparent", TRACEPARENT, 1024],
+    ["tracestate", "a=1", 32_768],
+    ["baggage", "a=1", 32_768],
+    ["x-tenant-id", "acme", 65_536],
+  ])(`in ${holder}, %s is read up to its size and dropped past it`, (name, value, size) => {
+    const kept = value.slice(0, 35);
+    expect(forward(hold, name, repeated(value, size))).toContain(kept);
+    expect(`${forward(hold, name, repeated(value, size + 1))}`).not.toContain(kept);
+  });
+
+  test.each([
+    ["grpc-timeout", "9000m"],
+    ["connect-timeout-ms", "9000"],
+  ])(`in ${holder}, %s is read up to its size and refused or dropped past it`, (name, value) => {
+    expect(forward(hold, name, repeated(value, 1024))).toMatch(/^[89]\d{3}m?$/);
+    expect(() => forward(hold, name, repeated(value, 1025))).toThrow(
+      expect.objectContaining({ code: Code.InvalidArgument }),
+    );
+    expect(forward(hold, name, repeated(value, 65_537))).toBeUndefined();
+  });
+}
+
+test("the values of a list count together, and those past the size are not touched", () => {
+  const values = Array(100_000).fill("a=b");
+  let isTouched = false;
+  Object.defineProperty(values, 99_999, { get: () => (isTouched = true) });
+  expect(forward(HOLDERS["an object"], "baggage", values)).toBeUndefined();
+  expect(isTouched).toBe(false);
+});
+
+test("a header that was set by hand is left as it is, whatever its size", () => {
+  const byHand = "a=b,".repeat(2 ** 18);
+  const headers = { baggage: byHand };
+  using ctx = extractHeaders(background(), { baggage: "ours=1" });
+  injectHeaders(ctx, headers);
+  expect(headers.baggage === byHand).toBe(true);
+});
