@@ -1,5 +1,6 @@
 import type { ContextKey } from "@connectrpc/connect";
 import { check, checkNumber } from "../support/check.js";
+import { warnOfUnknown } from "../support/warn.js";
 import type { CancelContext, Context } from "./context.js";
 import { CancelNode, ContextNode, nodeOf } from "./context-node.js";
 import { pathOf } from "./describe.js";
@@ -49,6 +50,7 @@ export function withCancel(parent: Context): CancelContext {
  */
 export function withTimeout(parent: Context, ms: number, options?: DeadlineOptions): CancelContext {
   checkNumber(ms, "ms");
+  if (options) warnOfUnknown("withTimeout", options, ["cause"]);
   return cancelable(parent, "withTimeout", ms, options?.cause);
 }
 
@@ -59,6 +61,7 @@ export function withDeadline(
   options?: DeadlineOptions,
 ): CancelContext {
   check(typeof date?.getTime === "function" && !Number.isNaN(+date), "date", "a valid Date");
+  if (options) warnOfUnknown("withDeadline", options, ["cause"]);
   return cancelable(parent, "withDeadline", +date - Date.now(), options?.cause, +date);
 }
 

@@ -3,6 +3,7 @@ import type { Context } from "../context/context.js";
 import { nodeOf } from "../context/context-node.js";
 import { cancelable } from "../context/derive.js";
 import { check, checkCount } from "../support/check.js";
+import { warnOfUnknown } from "../support/warn.js";
 
 type Task = (ctx: Context) => unknown;
 
@@ -29,8 +30,10 @@ export interface AllOptions {
 export async function all<const Tasks extends readonly Task[]>(
   ctx: Context,
   tasks: Tasks,
-  { limit = Infinity }: AllOptions = {},
+  options: AllOptions = {},
 ): Promise<Results<Tasks>> {
+  const { limit = Infinity } = options;
+  warnOfUnknown("all", options, ["limit"]);
   const valid = Array.isArray(tasks) && tasks.every((task) => typeof task === "function");
   check(valid, "tasks", "an array of functions");
   checkCount(1, limit, "limit");

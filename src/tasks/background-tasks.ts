@@ -81,7 +81,9 @@ export function createBackgroundTasks(options: BackgroundTasksOptions = {}): Bac
   }
 
   return {
-    start(fn, { parent = current(), timeoutMs = defaultTimeoutMs } = {}) {
+    start(fn, given = {}) {
+      const { parent = current(), timeoutMs = defaultTimeoutMs } = given;
+      warnOfUnknown("tasks.start", given, ["parent", "timeoutMs"]);
       checkFunction(fn, "fn");
       checkPositive(timeoutMs, "timeoutMs");
       if (draining) throw new ConnectError("background tasks are draining", Code.Unavailable);

@@ -101,6 +101,10 @@ test.each([
   ["contextHandler", (options) => core.contextHandler(() => {}, options)],
   ["injectHeaders", (options) => core.injectHeaders(core.background(), {}, options)],
   ["extractHeaders", (options) => core.extractHeaders(core.background(), {}, options)],
+  ["all", (options) => core.all(core.background(), [], options)],
+  ["withTimeout", (options) => core.withTimeout(core.background(), 1, options)],
+  ["withDeadline", (options) => core.withDeadline(core.background(), new Date(), options)],
+  ["tasks.start", (options) => core.createBackgroundTasks().start(() => {}, options)],
 ])("%s reports an unknown option once, and goes on", (name, create) => {
   for (const _ of [1, 2]) create({ colour: "red", unset: undefined });
   expect(warnings).toEqual([
