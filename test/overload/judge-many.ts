@@ -3,7 +3,7 @@
 import { median, printTable } from "../../bench/support/report.js";
 import { judge } from "./services.js";
 
-const [count = 800, first = 100_000] = process.argv.slice(2).map(Number);
+const [count = 800, first = 200_000] = process.argv.slice(2).map(Number);
 const byKind = new Map<string, Awaited<ReturnType<typeof judge>>[]>();
 for (let seed = first; seed < first + count; seed++) {
   const result = await judge(seed);
