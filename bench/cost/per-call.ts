@@ -49,6 +49,17 @@ export function calls(): Promise<void> {
   });
 }
 
+/** Like `calls`, once the compiler has had time to finish. */
+export function warm(): Promise<void> {
+  return compare<Variant>({
+    title: "CPU for each call, after 30,000 calls",
+    variants: ["bare", "same job by hand", "defaults"],
+    pairs: [["defaults", "same job by hand"]],
+    ...CALLS,
+    warmUp: 30_000,
+  });
+}
+
 export function spans(): Promise<void> {
   return compare<Variant>({
     title: "CPU for each call, with spans and metrics",
