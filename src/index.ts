@@ -10,8 +10,10 @@ export {
   createRetryInterceptor,
   type RetryInterceptorOptions,
 } from "./attempts/retry-interceptor.js";
+export type { ThrottleOptions } from "./attempts/throttle.js";
 export type { CallRecord } from "./call/call-record.js";
 export { contextOf } from "./call/context-of.js";
+export type { TimeoutOption } from "./call/options.js";
 export type { Telemetry } from "./call/telemetry.js";
 export { callOptions } from "./carriers/connect/call-values.js";
 export {
@@ -35,6 +37,7 @@ export { current, run } from "./context/ambient.js";
 export type { CancelContext, Context } from "./context/context.js";
 export {
   background,
+  type DeadlineOptions,
   todo,
   withCancel,
   withDeadline,
@@ -55,10 +58,11 @@ export {
   withTraceId,
 } from "./ids/ids.js";
 export { getPriority, type Priority, withPriority } from "./ids/priority.js";
-export type { Logger } from "./logging/adapt-logger.js";
+export type { AnyLogger, Logger } from "./logging/adapt-logger.js";
 export { getLogger, type LogFields, logFields, withLogger } from "./logging/logger.js";
-export { all } from "./tasks/all.js";
+export { type AllOptions, all } from "./tasks/all.js";
 export {
+  type BackgroundTaskOptions,
   type BackgroundTasks,
   type BackgroundTasksOptions,
   createBackgroundTasks,

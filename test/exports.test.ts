@@ -14,7 +14,8 @@ const ENTRIES = {
     types: `AdmissionInterceptorOptions BackgroundTasks BackgroundTasksOptions CallRecord
       CancelContext ClientInterceptorOptions Context ContextFetchOptions ContextHandlerOptions DeadlineHop
       ExtractHeadersOptions HedgingInterceptorOptions InjectHeadersOptions LogFields Logger Priority
-      RetryInterceptorOptions ServerInterceptorOptions Telemetry`,
+      RetryInterceptorOptions ServerInterceptorOptions Telemetry
+      AllOptions AnyLogger BackgroundTaskOptions DeadlineOptions ThrottleOptions TimeoutOption`,
   },
   "grpc-js": {
     values: "createGrpcClientInterceptor createGrpcServerInterceptor",
@@ -53,10 +54,9 @@ test.each(Object.entries(ENTRIES))(
     );
     expect(declared.sort()).toEqual(words(`${values} ${types}`));
 
-    // As code, and a function with its arguments: "all" and "run" are words too.
     const manual = readFileSync("docs/api.md", "utf8");
-    const shown = (name) => `\`${name}${typeof module[name] === "function" ? "(" : "`"}`;
-    expect(declared.filter((name) => !manual.includes(shown(name)))).toEqual([]);
+    const isShown = (name) => new RegExp(`\`${name}[\`(<]`).test(manual);
+    expect(declared.filter((name) => !isShown(name))).toEqual([]);
   },
 );
 
