@@ -9,12 +9,12 @@ import { packed, pinned, sh } from "./packed.js";
 
 const { tarball, folder } = packed();
 
-test("the tarball has the error detail and no other proto, and the linters accept it", () => {
+test("the tarball has the schemas of errors and no others, and the linters accept it", () => {
   expect(
     sh(`tar -tf ${tarball()}`)
       .match(/\w+(\.proto|_pb\.js)$/gm)
       .sort(),
-  ).toEqual(["deadline_trail.proto", "deadline_trail_pb.js"]);
+  ).toEqual(["deadline_trail.proto", "deadline_trail_pb.js", "status_pb.js"]);
   sh(`npx publint --strict ${tarball()}`);
   sh(`npx attw ${tarball()}`);
 });
