@@ -106,22 +106,27 @@ describe.each([
   // Deno alone sends a blob in chunks, and under the handler with its length.
   const blob = name === "Deno" ? [] : ["blob"];
   const PATHS = ["text", "empty", "bytes", "json", ...blob, "none", "away", "file"];
-  test.each([
+  // Side by side, since workerd closes a connection only when it has been idle for five seconds.
+  test.concurrent.for([
     ...PATHS.flatMap((path) =>
       ["GET", "HEAD"].map((verb) => `${verb} /${path} HTTP/1.1\r\nhost: a`),
     ),
     "GET /file HTTP/1.1\r\nhost: a\r\nrange: bytes=0-9",
     "GET /text HTTP/1.0",
-  ])("%j has the answer that it has without it, but for the request ID", async (head) => {
-    async function answerWith(header) {
-      const socket = net.connect(new URL(url).port, "127.0.0.1");
-      socket.write(`${head}\r\n${header}\r\nconnection: close\r\n\r\n`);
-      const [lines, body] = `${Buffer.concat(await socket.toArray())}`.split(/\r\n\r\n(.*)/s);
-      const kept = lines.toLowerCase().split("\r\n");
-      return [kept.filter((line) => !/^(date|x-request-id):/.test(line)).sort(), body];
-    }
-    expect(await answerWith("x-other: 1")).toEqual(await answerWith("x-control: 1"));
-  });
+  ])(
+    "%j has the answer that it has without it, but for the request ID",
+    async (head, { expect }) => {
+      async function answerWith(header) {
+        const socket = net.connect(new URL(url).port, "127.0.0.1");
+        socket.write(`${head}\r\n${header}\r\nconnection: close\r\n\r\n`);
+        const [lines, body] = `${Buffer.concat(await socket.toArray())}`.split(/\r\n\r\n(.*)/s);
+        const kept = lines.toLowerCase().split("\r\n");
+        return [kept.filter((line) => !/^(date|x-request-id):/.test(line)).sort(), body];
+      }
+      const [ours, control] = await Promise.all(["x-other: 1", "x-control: 1"].map(answerWith));
+      expect(ours).toEqual(control);
+    },
+  );
 
   test("a deadline answers 504", async () => {
     expect((await get(`${url}/hang`, { "grpc-timeout": "50m" })).status).toBe(504);
