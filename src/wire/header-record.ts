@@ -21,6 +21,9 @@ const NOT_OF_A_RECORD = ["get", "set", "getHeader", "then", "pipe"];
  * more than `maxLength`.
  */
 export function toHeaders(headers: HeaderCarrier, maxLength = Infinity): Headers {
+  if (headers instanceof Headers) {
+    return new Headers([...headers].filter(([, value]) => value.length <= maxLength));
+  }
   const copy = new Headers();
   for (const [name, entry] of entriesOf(headers)) {
     const values = Array.isArray(entry) ? entry : [entry];
@@ -53,8 +56,7 @@ export function copyChanges(now: Headers, before: Headers, target: HeaderCarrier
   }
 }
 
-function entriesOf(headers: HeaderCarrier): Iterable<[string, unknown]> {
-  if (headers instanceof Headers) return headers;
+function entriesOf(headers: Metadata | HeaderRecord): [string, unknown][] {
   if (isMetadata(headers)) {
     const names = Object.keys(headers.getMap()).filter((name) => !name.endsWith("-bin"));
     return names.map((name) => [name, headers.get(name)]);

@@ -64,3 +64,8 @@ test("a header that was set by hand is left as it is, whatever its size", () => 
   injectHeaders(ctx, headers);
   expect(headers.baggage === byHand).toBe(true);
 });
+
+test("a control character in a Headers spoils only the member that has it", () => {
+  expect(forward(HOLDERS["a Headers"], "baggage", "a=\x01,b=2")).toBe("b=2");
+  expect(() => forward(HOLDERS["a Headers"], "grpc-timeout", "9\x01m")).toThrow("malformed");
+});
