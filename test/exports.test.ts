@@ -54,9 +54,10 @@ test.each(Object.entries(ENTRIES))(
     );
     expect(declared.sort()).toEqual(words(`${values} ${types}`));
 
+    // As code, and a function with its arguments: "all" and "run" are words too.
     const manual = readFileSync("docs/api.md", "utf8");
-    const isShown = (name) => new RegExp(`\`${name}[\`(<]`).test(manual);
-    expect(declared.filter((name) => !isShown(name))).toEqual([]);
+    const after = (name) => (typeof module[name] === "function" ? "(<\\w+>)?\\(" : "`");
+    expect(declared.filter((name) => !manual.match(`\`${name}${after(name)}`))).toEqual([]);
   },
 );
 
