@@ -32,7 +32,14 @@ function runSuite(mode, variant) {
     /^Total cases: (\d+)\n(\d+) passed, (\d+) failed/m.exec(stdout) ?? [];
   const reports = stdout.matchAll(/^FAILED: (.*?):\s(.*?)(?=^FAILED|^Total cases)/gms);
   const failures = new Map(Array.from(reports, ([, name, why]) => [name, why.trim()]));
-  if (!(passed > 0) || failures.size !== Number(failed) || total - passed !== failures.size) {
+  // The total leaves out the cases that a hang kept from running.
+  const isCutShort = stdout.includes("could not be run");
+  if (
+    isCutShort ||
+    !(passed > 0) ||
+    failures.size !== Number(failed) ||
+    total - passed !== failures.size
+  ) {
     throw new Error(`the suite did not run to its end:\n${stdout.slice(-2000)}\n${stderr}`);
   }
   return { total, passed, failures };
