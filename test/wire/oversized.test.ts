@@ -1,7 +1,12 @@
 import { Code, createContextKey } from "@connectrpc/connect";
 import { background, extractHeaders, injectHeaders } from "connectrpc-context";
-import { expect, test } from "vitest";
+import { openTelemetry } from "connectrpc-context/otel";
+import { describe, expect, test } from "vitest";
+import { everyKind } from "../support/calls.js";
 import { TRACEPARENT } from "../support/observe.js";
+import { registerSdk } from "../support/otel.js";
+import { headerEcho } from "../support/relay.js";
+import { hop } from "../support/servers.js";
 
 const options = { propagate: { "x-tenant-id": createContextKey(undefined) } };
 
@@ -48,6 +53,33 @@ for (const [holder, hold] of Object.entries(HOLDERS)) {
     expect(forward(hold, name, repeated(value, 65_537))).toBeUndefined();
   });
 }
+
+describe.each([
+  ["the interceptors alone", () => undefined, 1024],
+  ["OpenTelemetry's propagator", () => registerSdk() && openTelemetry(), 32_768],
+])("over HTTP/2, with %s", (_, start, traceparentSize) => {
+  test.each([
+    ["x-request-id", "request-1", 1024],
+    ["traceparent", TRACEPARENT, traceparentSize],
+    ["tracestate", "a=1", 32_768],
+    ["baggage", "a=1", 32_768],
+  ])(
+    "%s is read up to its size, and the call goes on without it past that",
+    async (name, value, size) => {
+      const traced = { telemetry: start() };
+      const echo = await headerEcho({ client: traced });
+      const work = async () => `${(await echo.sent())[name]}`;
+      const { plain } = await hop(everyKind(work), { server: traced });
+      const sentOn = async (length) => {
+        const headers = { traceparent: TRACEPARENT, [name]: repeated(value, length) };
+        return (await plain.unary({}, { headers })).text;
+      };
+      const kept = value.slice(0, 35);
+      expect(await sentOn(size)).toContain(kept);
+      expect(await sentOn(size + 1)).not.toContain(kept);
+    },
+  );
+});
 
 test("the values of a list count together, and those past the size are not touched", () => {
   const values = Array(100_000).fill("a=b");
