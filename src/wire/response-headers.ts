@@ -38,11 +38,11 @@ export function sendable(metadata: Headers): [string, string][] {
  * Removes the connection-level headers that a handler has copied into its response. One stays:
  * `Connection: close` as a header, with which a handler may mean to close its own connection.
  */
-export function dropConnectionHeaders(headers: Headers[], trailer: Headers): void {
-  for (const fields of [...headers, trailer]) {
+export function dropConnectionHeaders(response: { header: Headers; trailer: Headers }): void {
+  for (const fields of [response.header, response.trailer]) {
     const found: string[] = [];
     fields.forEach((value, name) => {
-      const own = fields !== trailer && name === "connection" && value === "close";
+      const own = fields === response.header && name === "connection" && value === "close";
       if (CONNECTION.test(name) && !own) found.push(name);
     });
     for (const name of found) fields.delete(name);

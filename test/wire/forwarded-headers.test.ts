@@ -4,6 +4,7 @@ import {
   background,
   callOptions,
   createClientInterceptor,
+  createServerInterceptor,
   extractHeaders,
   injectHeaders,
   withValue,
@@ -116,6 +117,26 @@ describe.each(MATRIX)("$kind on $wire", ({ wire, kind }) => {
     // In memory, Connect copies a gRPC stream's trailers before the handler has ended.
     expect(seen[0]).toEqual(["mine"]);
     expect(seen[1].slice(1)).toEqual([]);
+  });
+
+  test("drops them from headers that a later interceptor gives to several calls", async () => {
+    const { "x-hop": _, ...copied } = HOP_BY_HOP;
+    let header;
+    const replace = (next) => async (req) => {
+      const res = await next(req);
+      header ??= new Headers([...res.header, ...Object.entries({ ...copied, "x-own": "mine" })]);
+      return { ...res, header };
+    };
+    const interceptors = [createServerInterceptor(), replace];
+    const { plain } = await hop(
+      everyKind(() => ""),
+      { wire, interceptors },
+    );
+    const seen = [];
+    const onHeader = (fields) => seen.push([fields.get("x-own"), ...leaked(fields, copied)]);
+    await call(plain, kind, { onHeader });
+    await call(plain, kind, { onHeader });
+    expect(seen).toEqual([["mine"], ["mine"]]);
   });
 });
 
