@@ -1,0 +1,67 @@
+import { Steps } from "../call/steps.js";
+import {
+  changed,
+  kCall,
+  kSteps,
+  type Next,
+  type RpcRequest,
+  type RpcResponse,
+} from "../carriers/connect/request.js";
+import type { Context } from "../context/context.js";
+import { afterFunc } from "../context/wait.js";
+import type { Release } from "./admission.js";
+
+/**
+ * Runs the handler, and gives its slot back when it has really stopped. A later `continueWith`
+ * fails as soon as its context ends, so the steps that it leaves running are counted too.
+ */
+export async function serve(
+  next: Next,
+  req: RpcRequest,
+  ctx: Context,
+  release: Release,
+): Promise<RpcResponse> {
+  const call = req[kCall];
+  const steps = new Steps(req[kSteps] ?? call?.steps);
+  let released = false;
+  const releaseOnce = (): void => {
+    if (!released) release();
+    released = true;
+  };
+  const finish = (): void => steps.onIdle(releaseOnce);
+  let res: RpcResponse | undefined;
+  try {
+    ctx.throwIfDone();
+    res = await next(changed(req, { [kSteps]: steps }));
+  } finally {
+    if (!res?.stream) finish();
+  }
+  if (!res.stream) return res;
+  // An earlier interceptor may drop the stream. The call has closed what it could a moment later.
+  if (call) call.onEnd(() => queueMicrotask(() => call.steps.onIdle(releaseOnce)));
+  else afterFunc(ctx, finish);
+  return { ...res, message: counted(res.message, steps, finish) };
+}
+
+/** `source`, with all that is asked of it counted in `steps`, and `onEnd` called at its end. */
+function counted<T>(source: AsyncIterable<T>, steps: Steps, onEnd: () => void): AsyncIterable<T> {
+  const iterator = source[Symbol.asyncIterator]();
+  const { return: close, throw: fail } = iterator;
+  async function step(ask: () => Promise<IteratorResult<T>>): Promise<IteratorResult<T>> {
+    let result: IteratorResult<T> | undefined;
+    steps.begin();
+    try {
+      result = await ask();
+      return result;
+    } finally {
+      steps.end();
+      if (!result || result.done) onEnd();
+    }
+  }
+  const observed: AsyncIterator<T> = {
+    next: () => step(() => iterator.next()),
+    return: close && ((value) => step(() => close.call(iterator, value))),
+    throw: fail && ((error) => step(() => fail.call(iterator, error))),
+  };
+  return { [Symbol.asyncIterator]: () => observed };
+}
