@@ -5,7 +5,7 @@ import type { Logger } from "../logging/adapt-logger.js";
 import { loggable } from "../logging/loggable.js";
 import { logError, logFields, withLogger } from "../logging/logger.js";
 import { brokenConnection } from "../wire/connection-failure.js";
-import { statusOf } from "../wire/status.js";
+import { statusOf } from "./handler-status.js";
 import type { Outcome } from "./outcome.js";
 
 /** How a call went: what `onCallEnd` gets and the log line shows. */

@@ -3,11 +3,12 @@ import type { Context } from "../context/context.js";
 import { nodeOf, withIdentity } from "../context/context-node.js";
 import { baggageOf } from "../context/identity.js";
 import { check } from "../support/check.js";
+import { randomHex } from "../support/random-hex.js";
 import { baggageMember } from "../wire/baggage.js";
 import { isToken } from "../wire/header-text.js";
-import { randomHex } from "../wire/random-hex.js";
-import { isRequestId, newRequestId, REQUEST_ID_RULE } from "../wire/request-id.js";
+import { isRequestId, REQUEST_ID_RULE } from "../wire/request-id.js";
 import { isTraceId } from "../wire/traceparent.js";
+import { newRequestId } from "./new-ids.js";
 
 /** The ID that all hops of one request share. */
 export function getRequestId(ctx: Context = current()): string | undefined {

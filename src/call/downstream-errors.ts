@@ -1,7 +1,7 @@
 import { type ConnectError, createContextKey } from "@connectrpc/connect";
 import { stacklessError } from "../context/ending.js";
 import { shared } from "../support/shared.js";
-import { sendable } from "./response-headers.js";
+import { sendable } from "../wire/response-headers.js";
 
 /** The errors of downstream calls by their metadata objects, each with the entries that arrived. */
 const arrived = shared(
