@@ -17,7 +17,7 @@ const STAGES = 3;
 /** The calls here that share a trace ID. */
 export interface SeenRequest {
   /** From 0 to 1, and the same on every replica and service. */
-  readonly lot: number;
+  readonly tieBreak: number;
   readonly deadline: number;
   calls: number;
   running: number;
@@ -51,11 +51,11 @@ export class Requests {
 /**
  * The lowest rank is served first. The whole part is the priority, and within that how far along
  * the request is: it has a call running here, it has been served here, or it is new. Dropping one
- * that is far along wastes the most work. One that is `spared` counts as served. The fraction is its lot.
+ * that is far along wastes the most work. With `asServed`, a new one counts as served. The fraction breaks ties.
  */
-export function rankOf(ctx: ContextNode, request: SeenRequest, spared: boolean): number {
-  const stage = request.running > 0 ? 0 : request.served || spared ? 1 : 2;
-  return STAGES * PRIORITIES.indexOf(getPriority(ctx)) + stage + request.lot;
+export function rankOf(ctx: ContextNode, request: SeenRequest, asServed: boolean): number {
+  const stage = request.running > 0 ? 0 : request.served || asServed ? 1 : 2;
+  return STAGES * PRIORITIES.indexOf(getPriority(ctx)) + stage + request.tieBreak;
 }
 
 /** Whether the rank is that of a critical call, or of a request that is under way here. */
@@ -67,8 +67,8 @@ export function priorityIn(rank: number): number {
   return Math.floor(rank / STAGES);
 }
 
-function newRequest(lot: number, deadline: number): SeenRequest {
-  return { lot, deadline, calls: 0, running: 0, served: false };
+function newRequest(tieBreak: number, deadline: number): SeenRequest {
+  return { tieBreak, deadline, calls: 0, running: 0, served: false };
 }
 
 /** 30 bits of FNV-1a, mixed once more so that IDs in sequence spread evenly. */

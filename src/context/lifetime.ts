@@ -199,7 +199,7 @@ export class Lifetime {
   /** Marks the whole subtree before it tells anyone, so that no listener sees it half ended. */
   #spread(ending: Ending): void {
     if (this.#ending) return;
-    this.#mark(ending);
+    this.#setEnding(ending);
     const ended: Lifetime[] = [this];
     let now: number | undefined;
     for (const lifetime of ended) {
@@ -207,7 +207,7 @@ export class Lifetime {
       now ??= performance.now();
       for (const child of lifetime.children) {
         const own = child.#expiredBy(now) && deadlineExceeded(child.#deadlineCause);
-        child.#mark(own || (lifetime.#ending as Ending));
+        child.#setEnding(own || (lifetime.#ending as Ending));
         ended.push(child);
       }
     }
@@ -215,7 +215,7 @@ export class Lifetime {
   }
 
   /** Records the ending, and leaves the parent. */
-  #mark(ending: Ending): void {
+  #setEnding(ending: Ending): void {
     this.#ending = ending;
     if (this.#older) this.#older.#younger = this.#younger;
     if (this.#younger) this.#younger.#older = this.#older;

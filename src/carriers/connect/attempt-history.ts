@@ -7,7 +7,7 @@ import type { Identity } from "../../context/identity.js";
  * What holds for all the attempts of one call. A client interceptor that comes later chooses IDs
  * and a timeout for each attempt alone, and what it chose for the first is kept here for the rest.
  */
-export class Terms {
+export class AttemptHistory {
   /** The deadline that `defaultTimeoutMs` gave. */
   deadline = Infinity;
   reserveMs = 0;
