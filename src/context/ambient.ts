@@ -1,6 +1,6 @@
 import { findAsyncLocalStorage } from "#platform";
 import { checkFunction } from "../support/check.js";
-import { synchronousStorage } from "../support/scope.js";
+import { type Storage, type StorageClass, synchronousStorage } from "../support/scope.js";
 import { shared } from "../support/shared.js";
 import type { Context } from "./context.js";
 import { type ContextNode, nodeOf } from "./context-node.js";
@@ -11,10 +11,18 @@ const ambient = shared("ambient", () => ({
   isAsync: false,
 }));
 
+let Found: StorageClass | undefined;
+
 findAsyncLocalStorage((AsyncLocalStorage) => {
+  Found = AsyncLocalStorage;
   if (!ambient.isAsync) ambient.storage = new AsyncLocalStorage();
   ambient.isAsync = true;
 });
+
+/** A storage that reaches as far as the ambient context does on this platform. */
+export function newStorage<T>(): Storage<T> {
+  return Found ? new Found() : synchronousStorage();
+}
 
 /** Whether the ambient context lasts past an `await` on this platform. */
 export function followsAwait(): boolean {

@@ -17,7 +17,7 @@ import {
 } from "connectrpc-context";
 import { kUserToken } from "connectrpc-context/keys";
 import fc from "fast-check";
-import { describe, expect, test, vi } from "vitest";
+import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { collect, deferred, failure, streamOf } from "../support/calls.js";
 import { listen } from "../support/servers.js";
 
@@ -327,4 +327,47 @@ test("it works with a fetch that has a base URL and bodies of its own", async ()
   const [req, res] = await once(server, "request");
   res.end();
   expect([req.url, await (await response).text()]).toEqual(["/relative", "own"]);
+});
+
+describe("as the global fetch", () => {
+  /** Each makes `ours` a part of the global one. `wrap` is somebody else's wrapper. */
+  const INSTALLS = {
+    "by itself": (ours) => Reflect.set(globalThis, "fetch", ours()) && 0,
+    "wrapped at once": (ours, wrap) => {
+      globalThis.fetch = ours();
+      globalThis.fetch = wrap(globalThis.fetch);
+      return 3;
+    },
+    // Nothing shows that this wrapper leads back, until the first request has come back.
+    "inside a wrapper": (ours, wrap) => Reflect.set(globalThis, "fetch", wrap(ours())) && 4,
+    "beside a mock that comes later": async (ours, wrap) => {
+      const [own, platform] = [await ours(), globalThis.fetch];
+      globalThis.fetch = wrap(platform);
+      await own("data:,");
+      globalThis.fetch = own;
+      return 1;
+    },
+  };
+
+  test.each(Object.entries(INSTALLS))("%s, it makes each request once", async (_, install) => {
+    const [platform, ids, records] = [Object.getOwnPropertyDescriptor(globalThis, "fetch"), [], []];
+    onTestFinished(() => void Object.defineProperty(globalThis, "fetch", platform));
+    const answer = (req, res) => ids.push(req.headers["x-request-id"]) && res.end("ok");
+    const url = await listen(http.createServer(answer));
+    let wrapped = 0;
+    const wrap = (inner) => async (input, init) => {
+      await wrapped++;
+      return inner(input, { ...init, signal: AbortSignal.timeout(60_000) });
+    };
+    const onCallEnd = ({ peer }) => peer && records.push(peer);
+    const expected = await install(() => contextFetch(undefined, { onCallEnd }), wrap);
+    for (const _ of [1, 2, 3]) expect(await (await fetch(url)).text()).toBe("ok");
+    expect([ids.filter(Boolean).length, records.length, wrapped]).toEqual([3, 3, expected]);
+  });
+
+  test("making some leaves it as it was", async () => {
+    const before = Object.getOwnPropertyDescriptor(globalThis, "fetch");
+    await [contextFetch(), contextFetch()];
+    expect(Object.getOwnPropertyDescriptor(globalThis, "fetch")).toEqual(before);
+  });
 });
