@@ -371,3 +371,16 @@ describe("as the global fetch", () => {
     expect(Object.getOwnPropertyDescriptor(globalThis, "fetch")).toEqual(before);
   });
 });
+
+test.each(["user:hunter2@", "hunter2@"])(
+  "a redirect to %s fails as fetch does",
+  async (userinfo) => {
+    const { home, other } = await servers();
+    const url = `${home}/go/302/${encodeURIComponent(other.replace("//", `//${userinfo}`))}`;
+    const ours = await failure(run(withSecrets(), () => contextFetch()(url)));
+    expect([`${ours}`, `${ours.cause}`.includes("hunter2")]).toEqual([
+      `${await failure(fetch(url))}`,
+      false,
+    ]);
+  },
+);
