@@ -307,3 +307,21 @@ describe("injectHeaders and extractHeaders", () => {
     expect(() => injectHeaders(background(), undefined)).toThrow("headers must be");
   });
 });
+
+test.each([
+  [{}, 500],
+  [{ "grpc-timeout": "soon" }, 400],
+])(
+  "with a generateRequestId that throws, a request with %j is answered",
+  async (headers, status) => {
+    const withContext = contextMiddleware({ generateRequestId: () => JSON.parse("{") });
+    const url = await listen(
+      http.createServer((req, res) => withContext(req, res, () => res.end())),
+    );
+    const response = await fetch(url, { headers });
+    expect([response.status, response.headers.get("x-request-id")]).toEqual([
+      status,
+      expect.stringMatching(UUID),
+    ]);
+  },
+);
