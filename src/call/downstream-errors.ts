@@ -1,6 +1,7 @@
 import { type ConnectError, createContextKey } from "@connectrpc/connect";
 import { stacklessError } from "../context/ending.js";
 import { shared } from "../support/shared.js";
+import { httpStatusIn } from "../wire/http-status.js";
 import { sendable } from "../wire/response-headers.js";
 
 /** The errors of downstream calls by their metadata objects, each with the entries that arrived. */
@@ -47,23 +48,23 @@ export function copyForCaller(status: ConnectError, cause: unknown): ConnectErro
 }
 
 /** How Connect words a response that is no status. */
-const NO_STATUS =
-  /^(HTTP \d+$|unsupported (content type|response encoding) |invalid grpc-status: )/;
+const NO_STATUS = /^(unsupported (content type|response encoding) |invalid grpc-status: )/;
 /** The types of the responses that can have one. */
 const WITH_STATUS = /^application\/(json|connect|grpc)/i;
 
 /**
  * For the error of a client that has no client interceptor. Later versions of Connect mark most
- * such errors. The rest have the headers of a response, but so has a handler's own error that was
- * given them. Only the stack tells these two apart, and where it cannot, nothing is passed on.
+ * such errors. The rest have its wording or the headers of a response, but so may a handler's own
+ * error. Only the stack tells these two apart, and where it cannot, nothing is passed on.
  */
 function seemsDownstream(error: ConnectError & { isWireError?: boolean }): boolean {
   const { isWireError, rawMessage, metadata, stack = "" } = error;
-  if (isWireError || NO_STATUS.test(rawMessage)) return true;
+  if (isWireError) return true;
+  const isNoStatus = httpStatusIn(error) !== undefined || NO_STATUS.test(rawMessage);
   const ofGrpc = [...metadata.keys()].some((name) => /^grpc-(status|message)/.test(name));
-  if (!ofGrpc && !WITH_STATUS.test(metadata.get("content-type") ?? "")) return false;
+  if (!isNoStatus && !ofGrpc && !WITH_STATUS.test(metadata.get("content-type") ?? "")) return false;
   const hasNames = createContextKey.name === "createContextKey" && /^ +at /m.test(stack);
   if (hasNames) return /^ +at (findTrailerError|errorFromJson|validateResponse)/m.test(stack);
   // The mark is missing where gRPC-Web gives an HTTP error a message.
-  return isWireError === undefined || metadata.has("grpc-message");
+  return isNoStatus || isWireError === undefined || metadata.has("grpc-message");
 }

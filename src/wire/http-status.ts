@@ -30,3 +30,21 @@ export function errorOfHttpStatus(status: number): ConnectError | undefined {
   const code = known ?? (status < 500 ? Code.InvalidArgument : Code.Unknown);
   return stacklessError(`HTTP ${status}`, code);
 }
+
+/** The codes that gRPC and Connect give a response that has an HTTP status and none of their own. */
+const OF_BARE_STATUS: Record<string, Code> = {
+  400: Code.Internal,
+  401: Code.Unauthenticated,
+  403: Code.PermissionDenied,
+  404: Code.Unimplemented,
+  429: Code.Unavailable,
+  502: Code.Unavailable,
+  503: Code.Unavailable,
+  504: Code.Unavailable,
+};
+
+/** The HTTP status that `error` stands for, if it has Connect's wording and code for that. */
+export function httpStatusIn({ rawMessage, code }: ConnectError): number | undefined {
+  const status = /^HTTP (\d+)$/.exec(rawMessage)?.[1];
+  return status && code === (OF_BARE_STATUS[status] ?? Code.Unknown) ? Number(status) : undefined;
+}

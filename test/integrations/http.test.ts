@@ -27,7 +27,7 @@ import { describe, expect, test, vi } from "vitest";
 import { deferred, failure } from "../support/calls.js";
 import { expiring, manualClock } from "../support/clock.js";
 import { captureLog, TRACE_ID, TRACEPARENT, UUID } from "../support/observe.js";
-import { listen } from "../support/servers.js";
+import { hop, listen } from "../support/servers.js";
 
 const kTenant = createContextKey(undefined);
 const propagate = { "x-tenant-id": kTenant };
@@ -325,3 +325,15 @@ test.each([
     ]);
   },
 );
+
+// A minified bundle has no names on the stack, and there these stay in doubt.
+test.each([
+  ["HTTP 429", Code.Unavailable],
+  ["HTTP 500", Code.Unknown],
+  ["unsupported content type text/csv", Code.InvalidArgument],
+])("a handler's own error %j keeps its metadata, whatever its code", async (text, code) => {
+  const { plain } = await hop({
+    unary: () => Promise.reject(new ConnectError(text, code, { "retry-after": "7" })),
+  });
+  expect((await failure(plain.unary({}))).metadata.get("retry-after")).toBe("7");
+});

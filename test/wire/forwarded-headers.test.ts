@@ -84,6 +84,15 @@ describe.each(MATRIX)("$kind on $wire", ({ wire, kind }) => {
     expect([metadata.get("x-own"), metadata.get("x-inner")]).toEqual(["mine", null]);
   });
 
+  test("keeps the metadata of an own error that is worded as a proxy's", async () => {
+    const own = new ConnectError("HTTP 429", Code.ResourceExhausted, { "retry-after": "7" });
+    const { plain } = await hop(
+      everyKind(() => Promise.reject(own)),
+      { wire },
+    );
+    expect((await failure(call(plain, kind))).metadata.get("retry-after")).toBe("7");
+  });
+
   test("keeps the handler's own cookie, and drops what cannot be sent", async () => {
     const errors = [
       new ConnectError("", Code.Unauthenticated, { "set-cookie": "session=" }),
