@@ -129,6 +129,12 @@ describe.each([
   });
 });
 
+test("a retried call with no client interceptor is named too", async () => {
+  const client = (await callee()).clientWith(createRetryInterceptor());
+  const { warnings } = await answering(() => void codeOf(client.get({})), true);
+  expect(warnings()).toEqual([expect.stringContaining('Get" was cancelled')]);
+});
+
 test("with no logger it is a warning of the process", async () => {
   const { client } = await callee();
   const { plain } = await hop(everyKind(() => void codeOf(client.get({}))));

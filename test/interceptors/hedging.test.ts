@@ -171,3 +171,19 @@ test.each([
   expect(seen.slice(0, 3)).toEqual([9000, 8900, third].map((ms) => [seen[0][0], ms]));
   expect(await ended).toBeLessThanOrEqual(9000);
 });
+
+test.each([
+  ["retry, then hedging", [Code.Aborted, Code.Aborted], false],
+  ["a retry with a hedge in it", [Code.Aborted, Code.Unavailable], false],
+  ["hedging, then retry", [Code.Unavailable, Code.Aborted], true],
+])("after the client interceptor, the record counts all attempts of %s", async (_, codes, flip) => {
+  const [left, attempts] = [[...codes], []];
+  const { clientWith } = await hop(everyKind(() => (left[0] ? fails(left.shift())() : "")));
+  const both = [
+    createRetryInterceptor({ codes: [Code.Aborted], initialBackoffMs: 0 }),
+    createHedgingInterceptor({ delayMs: 60_000 }),
+  ];
+  const ours = createClientInterceptor({ onCallEnd: ({ attempt }) => attempts.push(attempt) });
+  await clientWith(ours, ...(flip ? both.reverse() : both)).get({});
+  expect(attempts).toEqual([3]);
+});
