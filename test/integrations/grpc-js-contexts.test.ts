@@ -7,11 +7,14 @@ import {
   callOptions,
   contextOf,
   current,
+  extractHeaders,
   getRequestId,
   run,
   withCancel,
+  withoutCancel,
   withRequestId,
   withTimeout,
+  withTraceId,
   withValue,
 } from "connectrpc-context";
 import {
@@ -19,7 +22,7 @@ import {
   createGrpcServerInterceptor,
 } from "connectrpc-context/grpc-js";
 import { kUserId } from "connectrpc-context/keys";
-import { describe, expect, test, vi } from "vitest";
+import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { codeOf, deferred, forever, KINDS } from "../support/calls.js";
 import { expiring, until } from "../support/clock.js";
 import { callGrpc, dialGrpc, everyGrpcKind, metadataOf, serveGrpc } from "../support/grpc-js.js";
@@ -31,6 +34,19 @@ const requester = (methods) => (options, nextCall) =>
   new grpc.InterceptingCall(nextCall(options), methods);
 const listener = (methods) => (_, call) =>
   new grpc.ServerInterceptingCall(call, { start: (next) => next(methods) });
+
+// First, since a process gives the warning once.
+test("a later interceptor's context that is not from its call's gives a warning", async () => {
+  const warn = vi.spyOn(console, "warn").mockImplementation(() => {});
+  onTestFinished(() => warn.mockRestore());
+  const auth = listener({
+    onReceiveMetadata: (metadata, next) => run(named("other"), () => next(metadata)),
+  });
+  const handlers = everyGrpcKind(() => getRequestId());
+  const { url } = await serveGrpc(handlers, [createGrpcServerInterceptor(), auth]);
+  const id = await callGrpc(dialGrpc(url, []), "unary", { headers: { "x-request-id": "own" } });
+  expect([id, warn.mock.calls]).toEqual(["own", [[expect.stringContaining("contextOf(")]]]);
+});
 
 describe.each(KINDS)("%s", (kind) => {
   test.each(["call", "channel"])(
@@ -145,6 +161,20 @@ describe.each(KINDS)("%s", (kind) => {
       await cancelled;
       expect([users, lines[0].userId]).toEqual([Array(6).fill("verified"), "verified"]);
     });
+  });
+
+  test.each([
+    ["withTraceId", withTraceId],
+    ["withoutCancel and withTraceId", (ctx) => withTraceId(withoutCancel(ctx))],
+    ["extractHeaders", (ctx) => extractHeaders(ctx, {})],
+  ])("a later interceptor's context is taken after %s too", async (_, derive) => {
+    const auth = listener({
+      onReceiveMetadata: (metadata, next) =>
+        run(derive(withValue(current(), kUserId, "verified")), () => next(metadata)),
+    });
+    const handlers = everyGrpcKind(() => current().value(kUserId));
+    const { url } = await serveGrpc(handlers, [createGrpcServerInterceptor(), auth]);
+    expect(await callGrpc(dialGrpc(url, []), kind)).toBe("verified");
   });
 
   test("a handler has its own context when an interceptor goes on from another call's", async () => {
