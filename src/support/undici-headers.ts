@@ -1,4 +1,4 @@
-import { hasSubscribers, subscribe } from "node:diagnostics_channel";
+import { channel, hasSubscribers } from "node:diagnostics_channel";
 
 /** The part of undici's request that instrumentations use. `headers` is names and values in turn. */
 interface UndiciRequest {
@@ -9,17 +9,18 @@ interface UndiciRequest {
 /** The headers of the common propagators, each of which is void if it is sent twice. */
 const TRACE_HEADER = /^(trace(parent|state)|baggage|b3|x-b3-.*|uber-trace-id|x-amzn-trace-id)$/i;
 
+const creations = channel("undici:request:create");
 let subscribed = false;
 
 /**
  * OpenTelemetry's instrumentation of Node's `fetch` adds its headers beside those that a request
  * has. This keeps one of each: the instrumentation's, which names its own span, and for `baggage`
- * the members of both.
+ * the members of both. Until such an instrumentation is there, it leaves `fetch` alone.
  */
 export function keepTraceHeadersSingle(): void {
-  if (subscribed) return;
+  if (subscribed || !creations.hasSubscribers) return;
   subscribed = true;
-  subscribe("undici:request:create", (message) => {
+  creations.subscribe((message) => {
     const { request } = message as { request: UndiciRequest };
     const { headers, addHeader } = request;
     if (!Array.isArray(headers) || !merge(headers)) return;
