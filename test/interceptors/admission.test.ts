@@ -11,6 +11,7 @@ import {
   sleep,
   withBaggage,
   withPriority,
+  withSignal,
   withTimeout,
 } from "connectrpc-context";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
@@ -18,10 +19,12 @@ import { ProbeService } from "../../gen/probe/v1/probe_pb.js";
 import {
   call,
   codeOf,
+  collect,
   deferred,
   everyKind,
   failure,
   KINDS,
+  streamOf,
   timeoutHeader,
 } from "../support/calls.js";
 import { expiring, until } from "../support/clock.js";
@@ -112,6 +115,61 @@ test("a handler keeps its slot under a later continueWith that has ended", async
   gate.resolve();
   expect([...codes, await codeOf(plain.unary({}))]).toEqual([
     "DeadlineExceeded",
+    "ResourceExhausted",
+    "OK",
+  ]);
+});
+
+describe.each(["unary", "serverStream"])(
+  "an earlier continueWith runs a failed %s again",
+  (kind) => {
+    test.each([0, 1])("and it gets the slot, under %i later continueWith", async (later) => {
+      const continuing = (next) => (req) => continueWith(withTimeout(current(), 60_000), next, req);
+      const again = (next) => async (req) => {
+        async function once() {
+          const res = await continuing(next)(req.stream ? { ...req, message: streamOf({}) } : req);
+          return res.stream ? { ...res, message: streamOf(...(await collect(res.message))) } : res;
+        }
+        return await once().catch(once);
+      };
+      let runs = 0;
+      const admission = createAdmissionInterceptor({ maxConcurrency: 1, applies: () => true });
+      const { plain } = await hop(
+        everyKind(() => (++runs === 1 ? JSON.parse("{") : `run ${runs}`)),
+        {
+          interceptors: [
+            createServerInterceptor(),
+            again,
+            admission,
+            ...(later ? [continuing] : []),
+          ],
+        },
+      );
+      expect(await call(plain, kind)).toBe("run 2");
+    });
+  },
+);
+
+test("a stream keeps its slot until its handler has rolled back", async () => {
+  const [gate, rollingBack, cut] = [deferred(), deferred(), new AbortController()];
+  async function* serverStream() {
+    try {
+      yield cut.abort() ?? {};
+    } finally {
+      await (rollingBack.resolve() ?? gate);
+    }
+  }
+  const limit = (next) => (req) =>
+    req.stream ? continueWith(withSignal(current(), cut.signal), next, req) : next(req);
+  const options = { maxConcurrency: 1, maxQueue: 0, applies: () => true };
+  const interceptors = [createServerInterceptor(), createAdmissionInterceptor(options), limit];
+  const { plain } = await hop({ serverStream, unary: () => ({}) }, { interceptors });
+  const codes = [await codeOf(call(plain, "serverStream"))];
+  await rollingBack;
+  codes.push(await codeOf(plain.unary({})));
+  gate.resolve();
+  expect([...codes, await codeOf(plain.unary({}))]).toEqual([
+    "Canceled",
     "ResourceExhausted",
     "OK",
   ]);
