@@ -1,5 +1,6 @@
 // The process that is measured: a middle hop that passes each call on.
 import http2 from "node:http2";
+import { resolve } from "node:path";
 import { type CallOptions, createClient, type HandlerContext } from "@connectrpc/connect";
 import { connectNodeAdapter, createGrpcTransport } from "@connectrpc/connect-node";
 import { metrics } from "@opentelemetry/api";
@@ -41,6 +42,12 @@ function library(options: ServerInterceptorOptions = {}): Pair {
   return { server: [createServerInterceptor(options)], client: [client] };
 }
 
+/** The build in the checkout that `AGAINST` names, such as that of the last release. */
+async function otherBuild(): Promise<Pair> {
+  const build = await import(resolve(process.env.AGAINST ?? "", "dist/index.js"));
+  return { server: [build.createServerInterceptor()], client: [build.createClientInterceptor()] };
+}
+
 const VARIANTS = {
   bare: () => ({ server: [], client: [], options: forward }),
   "bare again": () => ({ server: [], client: [], options: forward }),
@@ -51,18 +58,19 @@ const VARIANTS = {
     options: (handler) => callOptions(contextOf(handler)),
   }),
   defaults: () => library(),
+  "the other build": otherBuild,
   "with admission": () => {
     const { server, client } = library();
     return { server: [...server, createAdmissionInterceptor()], client };
   },
   "spans by hand": () => registerSdk() ?? { ...telemetryByHand(), options: forward },
   "openTelemetry()": () => registerSdk() ?? library({ telemetry: openTelemetry() }),
-} satisfies Record<string, () => Setup>;
+} satisfies Record<string, () => Setup | Promise<Setup>>;
 
 export type Variant = keyof typeof VARIANTS;
 
 const { variant, baseUrl } = workerConfig<{ variant: Variant; baseUrl: string }>();
-const { server, client, options }: Setup = VARIANTS[variant]();
+const { server, client, options }: Setup = await VARIANTS[variant]();
 const next = createClient(ProbeService, createGrpcTransport({ baseUrl, interceptors: client }));
 const adapter = connectNodeAdapter({
   interceptors: server,

@@ -1,7 +1,7 @@
 // Usage: npm run bench [-- part ...]
 import { printMachine } from "../support/report.js";
 import { bundle } from "./bundle.js";
-import { calls, interceptors, messages, spans, warm } from "./per-call.js";
+import { builds, calls, interceptors, messages, spans, warm } from "./per-call.js";
 import { scale } from "./scale.js";
 import { tree } from "./tree.js";
 
@@ -13,6 +13,7 @@ const PARTS: Record<string, () => Promise<void>> = {
   warm,
   spans,
   messages,
+  builds,
   scale,
 };
 

@@ -13,6 +13,14 @@ function hopRunner(method: Method, width: number): (variant: Variant) => Promise
 
 const CALLS = { start: hopRunner("Unary", 16), warmUp: 4000, turns: 120, perTurn: 32 };
 
+const MESSAGES = {
+  start: hopRunner("ServerStream", 2),
+  warmUp: 30,
+  turns: 40,
+  perTurn: 2,
+  units: STREAM_MESSAGES,
+};
+
 export function interceptors(): Promise<void> {
   return compare<ChainVariant>({
     title: "CPU for each call, in the two interceptors alone",
@@ -73,10 +81,13 @@ export function messages(): Promise<void> {
     title: "CPU for each stream message",
     variants: ["bare", "bare again", "by hand", "defaults"],
     pairs: [["defaults", "by hand"]],
-    start: hopRunner("ServerStream", 2),
-    warmUp: 30,
-    turns: 40,
-    perTurn: 2,
-    units: STREAM_MESSAGES,
+    ...MESSAGES,
   });
+}
+
+/** This build beside the one in the checkout that `AGAINST` names. Without it, beside itself. */
+export async function builds(): Promise<void> {
+  const variants: [Variant, Variant] = ["the other build", "defaults"];
+  await compare({ title: "CPU for each call", variants, ...CALLS });
+  await compare({ title: "CPU for each stream message", variants, ...MESSAGES });
 }
