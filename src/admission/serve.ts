@@ -8,7 +8,9 @@ import {
   type RpcResponse,
 } from "../carriers/connect/request.js";
 import type { Context } from "../context/context.js";
+import { canceled } from "../context/ending.js";
 import { afterFunc } from "../context/wait.js";
+import { closeIterator } from "../support/close-iterator.js";
 import type { Release } from "./admission.js";
 
 /**
@@ -37,14 +39,18 @@ export async function serve(
     if (!res?.stream) finish();
   }
   if (!res.stream) return res;
-  // An earlier interceptor may drop the stream. The call has closed what it could a moment later.
-  if (call) call.onEnd(() => queueMicrotask(() => call.steps.onIdle(releaseOnce)));
-  else afterFunc(ctx, finish);
-  return { ...res, message: counted(res.message, steps, finish) };
+  const iterator = counted(res.message, steps, finish);
+  // An earlier interceptor may have dropped the stream, so that the call's end does not close it.
+  const close = (): void => {
+    if (!released) closeIterator(iterator, ctx.err ?? canceled().error).then(finish, finish);
+  };
+  if (call) call.onEnd(() => queueMicrotask(() => call.steps.onIdle(close)));
+  else afterFunc(ctx, close);
+  return { ...res, message: { [Symbol.asyncIterator]: () => iterator } };
 }
 
 /** `source`, with all that is asked of it counted in `steps`, and `onEnd` called at its end. */
-function counted<T>(source: AsyncIterable<T>, steps: Steps, onEnd: () => void): AsyncIterable<T> {
+function counted<T>(source: AsyncIterable<T>, steps: Steps, onEnd: () => void): AsyncIterator<T> {
   const iterator = source[Symbol.asyncIterator]();
   const { return: close, throw: fail } = iterator;
   async function step(ask: () => Promise<IteratorResult<T>>): Promise<IteratorResult<T>> {
@@ -58,10 +64,9 @@ function counted<T>(source: AsyncIterable<T>, steps: Steps, onEnd: () => void): 
       if (!result || result.done) onEnd();
     }
   }
-  const observed: AsyncIterator<T> = {
+  return {
     next: () => step(() => iterator.next()),
     return: close && ((value) => step(() => close.call(iterator, value))),
     throw: fail && ((error) => step(() => fail.call(iterator, error))),
   };
-  return { [Symbol.asyncIterator]: () => observed };
 }
