@@ -14,6 +14,7 @@ export class Pacer {
   /** When a handler first started or returned in this turn. */
   #turnAt: number | undefined;
   #lastTurnMs = 0;
+  #behindUntil = 0;
   #scheduled = false;
   #turns = 0;
 
@@ -31,6 +32,11 @@ export class Pacer {
   /** About how long a call that is read now has waited in the socket, unseen. */
   lagMs(now: number): number {
     return Math.max(this.#lastTurnMs, now - (this.#turnAt ?? now));
+  }
+
+  /** The same, where a long turn counts for as long again as it took. Such turns come in waves. */
+  recentLagMs(now: number): number {
+    return Math.max(this.lagMs(now), this.#behindUntil - now);
   }
 
   /** Whether a handler may start at once. */
@@ -71,6 +77,7 @@ export class Pacer {
     this.#turnAt = undefined;
     const now = performance.now();
     this.#lastTurnMs = now - turnAt;
+    this.#behindUntil = Math.max(this.#behindUntil, now + Math.min(this.#lastTurnMs, 10 * TURN_MS));
     // The next turn is timed even if it has no calls, or this one's lag would outlast it.
     if (this.#lastTurnMs >= TURN_MS) this.timeTurn(now);
   }

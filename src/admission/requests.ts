@@ -12,7 +12,7 @@ const TRANSIT_MS = 50;
 const GENERATION_MS = 10_000;
 const GENERATION_SIZE = 32_768;
 
-const STAGES = 3;
+const STAGES = 4;
 
 /** The calls here that share a trace ID. */
 export interface SeenRequest {
@@ -60,7 +60,11 @@ export function rankOf(ctx: ContextNode, request: SeenRequest, asServed: boolean
 
 /** Whether the rank is that of a critical call, or of a request that is under way here. */
 export function isFavoured(rank: number): boolean {
-  return priorityIn(rank) === 0 || rank % STAGES < STAGES - 1;
+  return priorityIn(rank) === 0 || isUnderWay(rank);
+}
+
+export function isUnderWay(rank: number): boolean {
+  return rank % STAGES < 2;
 }
 
 export function priorityIn(rank: number): number {
@@ -76,4 +80,14 @@ function hash(text: string): number {
   let bits = 0x811c9dc5;
   for (let i = 0; i < text.length; i++) bits = Math.imul(bits ^ text.charCodeAt(i), 0x01000193);
   return Math.imul(bits ^ (bits >>> 15), 0x9e3779b1) >>> 2;
+}
+
+/** The rank of a call that goes before the new requests of its priority, in the order of this move. */
+export function toFront(rank: number): number {
+  return STAGES * priorityIn(rank) + 1;
+}
+
+/** The same, for one that goes behind them. */
+export function toBack(rank: number): number {
+  return STAGES * priorityIn(rank) + 3;
 }

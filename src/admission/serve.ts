@@ -11,7 +11,7 @@ import type { Context } from "../context/context.js";
 import { canceled } from "../context/ending.js";
 import { afterFunc } from "../context/wait.js";
 import { closeIterator } from "../support/close-iterator.js";
-import type { Release } from "./admission.js";
+import type { Slot } from "./admission.js";
 
 /**
  * Runs the handler, and gives its slot back when it has really stopped. A later `continueWith`
@@ -21,36 +21,47 @@ export async function serve(
   next: Next,
   req: RpcRequest,
   ctx: Context,
-  release: Release,
+  slot: Slot,
 ): Promise<RpcResponse> {
   const call = req[kCall];
+  if (call) call.notes.refused = false;
   const steps = new Steps(req[kSteps] ?? call?.steps);
   let released = false;
-  const releaseOnce = (): void => {
-    if (!released) release();
-    released = true;
-  };
-  const finish = (): void => steps.onIdle(releaseOnce);
+  const finish = (result: "answered" | "failed" = "failed"): void =>
+    steps.onIdle(() => {
+      released = true;
+      slot.release(result);
+    });
   let res: RpcResponse | undefined;
   try {
     ctx.throwIfDone();
     res = await next(changed(req, { [kSteps]: steps }));
   } finally {
-    if (!res?.stream) finish();
+    if (!res?.stream) finish(res && "answered");
   }
   if (!res.stream) return res;
-  const iterator = counted(res.message, steps, finish);
+  const iterator = counted(res.message, steps, (result) => {
+    if (result && !result.done) slot.settle("answered");
+    else finish(result && "answered");
+  });
   // An earlier interceptor may have dropped the stream, so that the call's end does not close it.
   const close = (): void => {
-    if (!released) closeIterator(iterator, ctx.err ?? canceled().error).then(finish, finish);
+    if (!released)
+      closeIterator(iterator, ctx.err ?? canceled().error)
+        .catch(() => {})
+        .then(() => finish());
   };
   if (call) call.onEnd(() => queueMicrotask(() => call.steps.onIdle(close)));
   else afterFunc(ctx, close);
   return { ...res, message: { [Symbol.asyncIterator]: () => iterator } };
 }
 
-/** `source`, with all that is asked of it counted in `steps`, and `onEnd` called at its end. */
-function counted<T>(source: AsyncIterable<T>, steps: Steps, onEnd: () => void): AsyncIterator<T> {
+/** `source`, with all that is asked of it counted in `steps`, and each result told: none for a failure. */
+function counted<T>(
+  source: AsyncIterable<T>,
+  steps: Steps,
+  onResult: (result: IteratorResult<T> | undefined) => void,
+): AsyncIterator<T> {
   const iterator = source[Symbol.asyncIterator]();
   const { return: close, throw: fail } = iterator;
   async function step(ask: () => Promise<IteratorResult<T>>): Promise<IteratorResult<T>> {
@@ -61,7 +72,7 @@ function counted<T>(source: AsyncIterable<T>, steps: Steps, onEnd: () => void): 
       return result;
     } finally {
       steps.end();
-      if (!result || result.done) onEnd();
+      onResult(result);
     }
   }
   return {

@@ -1,7 +1,7 @@
 import { cors } from "@connectrpc/connect";
 import { BAGGAGE } from "./baggage.js";
 import { REQUEST_ID } from "./request-id.js";
-import { PREVIOUS_ATTEMPTS, RETRY_PUSHBACK } from "./retry-headers.js";
+import { PREVIOUS_ATTEMPTS, REFUSED, RETRY_PUSHBACK } from "./retry-headers.js";
 import { TRACEPARENT } from "./traceparent.js";
 import { TRACESTATE } from "./tracestate.js";
 
@@ -16,5 +16,5 @@ export const corsHeaders: typeof cors = {
     BAGGAGE,
     PREVIOUS_ATTEMPTS,
   ],
-  exposedHeaders: [...cors.exposedHeaders, REQUEST_ID, RETRY_PUSHBACK],
+  exposedHeaders: [...cors.exposedHeaders, REQUEST_ID, RETRY_PUSHBACK, REFUSED],
 };

@@ -1,4 +1,5 @@
 import { members } from "./header-text.js";
+import { REFUSED } from "./retry-headers.js";
 
 /** Headers that describe one connection. In HTTP/2 trailers, most of them end a Node process. */
 const CONNECTION =
@@ -28,6 +29,7 @@ export function sendable(metadata: Headers): [string, string][] {
     ([name, value]) =>
       !CONNECTION.test(name) &&
       !FRAMING.test(name) &&
+      name !== REFUSED &&
       !named.includes(name) &&
       !UNSENDABLE.test(value) &&
       !(copied && OF_THEIR_SERVER.test(name)),
@@ -35,7 +37,7 @@ export function sendable(metadata: Headers): [string, string][] {
 }
 
 /**
- * Removes the connection-level headers that a handler has copied into its response. One stays:
+ * Removes the headers of one hop that a handler has copied into its response. One stays:
  * `Connection: close` as a header, with which a handler may mean to close its own connection.
  */
 export function dropConnectionHeaders(response: { header: Headers; trailer: Headers }): void {
@@ -43,7 +45,7 @@ export function dropConnectionHeaders(response: { header: Headers; trailer: Head
     const found: string[] = [];
     fields.forEach((value, name) => {
       const own = fields === response.header && name === "connection" && value === "close";
-      if (CONNECTION.test(name) && !own) found.push(name);
+      if (name === REFUSED || (CONNECTION.test(name) && !own)) found.push(name);
     });
     for (const name of found) fields.delete(name);
   }

@@ -4,6 +4,8 @@
  */
 export class Loop {
   now = 0;
+  /** What `performance.now()` reads when the run begins. */
+  clockStart = 0;
   #timers = new Heap();
   #reads = new Heap();
   #immediates = [];
@@ -26,7 +28,7 @@ export class Loop {
       setTimeout: (fn, ms) => this.#timers.push({ at: this.now + Math.max(1, ms), fn }),
       clearTimeout: (timer) => timer && Object.assign(timer, { fn: undefined }),
       setImmediate: (fn) => this.#immediates.push({ fn }),
-      performance: { now: () => this.now },
+      performance: { now: () => this.clockStart + this.now },
     });
     Math.random = random;
     try {

@@ -43,10 +43,15 @@ const OTHERS = {
 };
 const KINDS = Object.entries({ ...OVERLOADS, ...OTHERS });
 
-export function drawService(seed) {
+/** Random numbers for `seed`: from 0 to 1, and between two bounds on a scale of ratios. */
+export function drawsOf(seed) {
   // Mixed, since the draws of close seeds follow a pattern.
   const random = seededRandom(createHash("sha256").update(`${seed}`).digest().readUInt32BE() >>> 1);
-  const between = (low, high) => low * (high / low) ** random();
+  return { random, between: (low, high) => low * (high / low) ** random() };
+}
+
+export function drawService(seed) {
+  const { random, between } = drawsOf(seed);
   const [kind, draw] = KINDS[seed % KINDS.length];
   const deadline = random() < 0.2 ? Infinity : between(10, 300);
   return {

@@ -11,6 +11,7 @@ import {
 import { seededRandom } from "../../bench/support/random.js";
 import { median } from "../../bench/support/report.js";
 import { ProbeService } from "../../gen/probe/v1/probe_pb.js";
+import { collect } from "../support/calls.js";
 import { Loop } from "./clock.js";
 
 const wait = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
@@ -50,16 +51,23 @@ function partsOf(loop, random) {
     /** A service behind admission. Returns `call(ctx, options?)`, which goes over a socket. */
     service(handler, options) {
       const admit = options === false ? (next) => next : createAdmissionInterceptor(options);
-      const serve = admit(async (req) => ({
-        message: await handler(req.ctx, req.method.localName),
-      }));
-      return (parent, { method = "unary", cancelAfterMs } = {}) => {
+      const work = (req) => handler(req.ctx, req.method.localName, req.message);
+      async function* stream(req) {
+        yield await work(req);
+      }
+      const respond = admit(async (req) =>
+        req.stream ? { stream: true, message: stream(req) } : { message: await work(req) },
+      );
+      const serve = (req) =>
+        req.stream ? respond(req).then(({ message }) => collect(message)) : respond(req);
+      return (parent, { method = "unary", cancelAfterMs, message } = {}) => {
         const timeoutMs = parent.remainingMs() ?? Infinity;
         return new Promise((resolve, reject) => {
           loop.arrive(loop.now, () => {
             const ctx = withTimeout(withoutCancel(parent), timeoutMs);
             if (cancelAfterMs) setTimeout(ctx.cancel, cancelAfterMs);
-            const req = { ...callOptions(ctx), ctx, method: ProbeService.method[method] };
+            const rpc = { method: ProbeService.method[method], stream: method === "serverStream" };
+            const req = { ...callOptions(ctx), ctx, message, ...rpc };
             abortable(ctx, serve(req)).then(resolve, reject).finally(ctx.cancel);
           });
         });
@@ -75,9 +83,9 @@ function partsOf(loop, random) {
 export async function simulate(
   build,
   phases,
-  { seed = 1, timeoutMs = 300, afterMs = 60_000 } = {},
+  { seed = 1, timeoutMs = 300, afterMs = 60_000, clockStart = 0 } = {},
 ) {
-  const loop = new Loop();
+  const loop = Object.assign(new Loop(), { clockStart });
   const random = seededRandom(seed);
   const send = build(partsOf(loop, random));
   const requests = [];
@@ -110,7 +118,7 @@ export async function simulate(
   return new Results(requests);
 }
 
-class Results {
+export class Results {
   constructor(readonly all) {}
 
   /** Those sent from `from` until `to`. */

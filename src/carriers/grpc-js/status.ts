@@ -4,6 +4,7 @@ import { downstreamErrorWith, markCopy } from "../../call/downstream-errors.js";
 import { stacklessError } from "../../context/ending.js";
 import { toHeaders } from "../../wire/header-record.js";
 import { sendable } from "../../wire/response-headers.js";
+import { REFUSED } from "../../wire/retry-headers.js";
 import { codeName } from "../../wire/status.js";
 import { formatDetails, parseDetails, STATUS_DETAILS } from "../../wire/status-details.js";
 
@@ -63,6 +64,7 @@ export function isOwnStatus({ code, metadata }: Status): boolean {
 /** A copy of a handler's trailers. If they are a response's, it lacks what speaks for that server. */
 export function ownTrailers(given: Metadata | null | undefined): Metadata {
   const metadata = given?.clone() ?? new Metadata();
+  metadata.remove(REFUSED);
   if (metadata.get("content-type").length === 0) return metadata;
   const header = toHeaders(metadata);
   const kept = new Map(sendable(header));
