@@ -21,12 +21,14 @@ export interface Outcome {
   beside: boolean;
 }
 
+const AFTER_REFUSAL_MS = 100;
+
 const BESIDE = {
   free: { ":path": "/probe.v1.ProbeService/Get", "x-free": "1" },
   health: { ":path": "/grpc.health.v1.Health/Check" },
 };
 
-/** Open-loop load: requests go out at random (Poisson) moments, whatever became of the last ones. */
+/** Requests go out at random (Poisson) moments whatever became of the last ones, and from any workers. */
 export async function offer(
   url: string,
   shape: Shape,
@@ -49,6 +51,7 @@ export async function offer(
     const ids = {
       traceparent: `00-${hex()}${hex()}-${hex()}-01`,
       ...(critical && { baggage: "connectrpc-context-priority=critical" }),
+      ...(shape.msOf && { "x-ms": `${shape.msOf(sentAt - (phases[0]?.ms ?? 0), random)}` }),
       ...(isBeside && beside && BESIDE[beside.method]),
     };
     async function call(): Promise<number> {
@@ -71,17 +74,27 @@ export async function offer(
     };
   }
 
-  const requests = [];
+  const requests: Promise<Outcome>[] = [];
+  const totalMs = phases.reduce((sum, { ms }) => sum + ms, 0);
+  const workers = (shape.workersFrom ?? []).map(async (fromMs) => {
+    await setTimeout(fromMs);
+    while (now() < totalMs) {
+      const request = send(false);
+      requests.push(request);
+      if ((await request).refused) await setTimeout(AFTER_REFUSAL_MS);
+    }
+  });
   let end = 0;
   for (const { perSecond, ms } of phases) {
     const all = perSecond + (beside?.perSecond ?? 0);
     let due = end;
-    for (end += ms; due < end; due += (-Math.log(random()) * 1000) / all) {
+    for (end += ms; due < end && all > 0; due += (-Math.log(random()) * 1000) / all) {
       const aheadMs = due - now();
       if (aheadMs > 0) await setTimeout(aheadMs);
       requests.push(send(random() * all > perSecond));
     }
   }
+  await Promise.all(workers);
   // A call that hangs counts as late; it must not hang the benchmark.
   const outcomes = Promise.all(requests);
   await Promise.race([outcomes, setTimeout(Math.min(2 * timeoutMs, 2400), 0, { ref: false })]);

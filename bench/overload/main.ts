@@ -30,8 +30,8 @@ async function withServices<T>(
 ): Promise<T> {
   const workers: Omit<Worker, "ask">[] = [];
   try {
-    if (variant === "peer" && work.kind === "pool")
-      workers.push(await startPeer(work.slots, work.ms));
+    if (variant === "peer")
+      workers.push(await startPeer("slots" in work ? work.slots : 0, work.ms));
     while (workers.length <= hopsBefore) {
       const config = { variant, work, next: workers[0]?.url };
       workers.unshift(await startWorker(new URL("service.ts", import.meta.url), config));
@@ -47,6 +47,7 @@ async function withServices<T>(
 /** The requests a second that Connect alone answers at best, with callers that wait their turn. */
 async function capacityOf(shape: Shape): Promise<number> {
   const { work, calls = 1 } = shape;
+  if (shape.perSecond !== undefined) return shape.perSecond;
   if (work.kind === "unlimited") return work.perSecond;
   const width = work.kind === "pool" ? 2 * work.slots : 8;
   return (
@@ -62,13 +63,14 @@ async function measure(
   capacity: number,
   seed: number,
 ): Promise<Result> {
-  const { load } = shape;
-  const from = shape.cold ? 0 : CALM_MS;
-  const to = from + WINDOW_MS;
+  const { load, calmMs = CALM_MS, windowMs = WINDOW_MS } = shape;
+  const from = shape.cold ? 0 : calmMs;
+  const to = from + windowMs;
+  const calm = shape.perSecond ?? capacity / 2;
   const phases = [
-    { perSecond: capacity / 2, ms: from },
-    { perSecond: load * capacity, ms: WINDOW_MS },
-    ...(variant === "admission" ? [{ perSecond: capacity / 2, ms: AFTER_MS }] : []),
+    { perSecond: calm, ms: from },
+    { perSecond: load * capacity, ms: windowMs },
+    ...(variant === "admission" ? [{ perSecond: calm, ms: AFTER_MS }] : []),
   ];
   const outcomes = await withServices(shape, variant, (url) => offer(url, shape, phases, seed));
   const all = outcomes.filter(({ beside }) => beside === (shape.judgesBeside ?? false));
@@ -76,7 +78,7 @@ async function measure(
   const shareOf = (some: Outcome[]): number =>
     some.filter(({ inTime }) => inTime).length / some.length;
   const answers = all.filter(({ inTime, endedAt }) => inTime && endedAt >= from && endedAt < to);
-  let share = answers.length / ((capacity * WINDOW_MS) / 1000);
+  let share = answers.length / ((capacity * windowMs) / 1000);
   if (shape.criticalShare) share = shareOf(sent.filter(({ critical }) => critical));
   if (load <= 1 || shape.judgesBeside) share = shareOf(sent);
   const refused = all.filter((request) => request.refused);

@@ -55,6 +55,9 @@ function burn(ms: number): void {
 
 function working(work: Work): Handler {
   if (work.kind === "pool") return pool(work.slots, work.ms);
+  if (work.kind === "told")
+    return (_, { requestHeader, signal }) =>
+      setTimeout(Number(requestHeader.get("x-ms")), {}, { signal });
   if (work.kind === "cpu") {
     return async (_, { signal }) => {
       signal.throwIfAborted();

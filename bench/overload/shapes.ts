@@ -3,6 +3,8 @@ export type Work =
   | { kind: "pool"; slots: number; ms: number }
   /** Burns `ms` of CPU, half before and half after a wait, if there is one. */
   | { kind: "cpu"; ms: number; waitMs: number }
+  /** Waits for the time that the shape's `msOf` gives the call. */
+  | { kind: "told"; ms: 0 }
   /** Waits for a dependency that takes any number of calls, until a fault comes after `afterMs`. */
   | { kind: "unlimited"; ms: number; perSecond: number; afterMs: number; fault: Fault };
 
@@ -37,6 +39,14 @@ export interface Shape {
   peer?: boolean;
   /** Whether the overload begins with the process, with no warm-up and no calm. */
   cold?: boolean;
+  /** The calls a second throughout, in place of a share of the capacity. */
+  perSecond?: number;
+  /** The time that a call takes, if it is sent `sinceMs` after the calm. */
+  msOf?(sinceMs: number, random: () => number): number;
+  /** For each caller that waits for its answer and then calls again, when it begins. */
+  workersFrom?: number[];
+  calmMs?: number;
+  windowMs?: number;
 }
 
 const pool = { work: { kind: "pool", slots: 4, ms: 40 }, timeoutMs: 300 } as const;
@@ -56,6 +66,7 @@ const slow = {
   timeoutMs: 600,
   peer: true,
 } as const;
+const told = { work: { kind: "told", ms: 0 }, load: 1, peer: true } as const;
 const free = (perSecond: number) => ({ method: "free", perSecond }) as const;
 
 export const SHAPES: Record<string, Shape> = {
@@ -102,4 +113,30 @@ export const SHAPES: Record<string, Shape> = {
   slowing: faulty("A dependency slows from 20 to 170 ms", 20, { kind: "slower", ms: 170 }),
   pause: faulty("Calls of 170 ms, and a 400 ms pause", 170, { kind: "pause", ms: 400 }),
   outage: faulty("Calls of 170 ms, and a 400 ms outage", 170, { kind: "outage", ms: 400 }),
+  cache: {
+    ...told,
+    title: "A cache's hit rate falls from 99% to 30%",
+    perSecond: 300,
+    timeoutMs: 1000,
+    msOf: (sinceMs, random) =>
+      random() < 0.99 - 0.69 * Math.min(1, Math.max(0, sinceMs / 3000)) ? 1 : 200,
+  },
+  workers: {
+    ...told,
+    title: "300 workers beside 30 calls a second, on the pool",
+    work: pool.work,
+    perSecond: 30,
+    timeoutMs: 10_000,
+    workersFrom: Array(300).fill(2000),
+  },
+  poll: {
+    ...told,
+    title: "A long poll whose clients grow from 30 to 300",
+    perSecond: 0,
+    timeoutMs: 60_000,
+    msOf: (_, random) => (random() < 0.5 ? 1 : 30_000),
+    workersFrom: Array.from({ length: 300 }, (_, i) => (i < 30 ? 0 : 35_000 + 100 * (i - 30))),
+    calmMs: 35_000,
+    windowMs: 45_000,
+  },
 };

@@ -1,5 +1,6 @@
 // The benchmark's pool behind failsafe-go's adaptive limiter with its defaults, as a gRPC server.
 // Its arguments are the pool's slots and the milliseconds of a call. It prints its port.
+// With no slots, a call takes the time in its x-ms header.
 package main
 
 import (
@@ -23,11 +24,11 @@ func main() {
 	slots := make(chan struct{}, count)
 	limiter := adaptivelimiter.NewWithDefaults[any]()
 
-	work := func(ctx context.Context, path string) error {
+	work := func(ctx context.Context, path string, ms int) error {
 		if strings.HasSuffix(path, "/Check") {
 			return nil
 		}
-		if strings.HasSuffix(path, "/Unary") {
+		if count > 0 && strings.HasSuffix(path, "/Unary") {
 			select {
 			case slots <- struct{}{}:
 				defer func() { <-slots }()
@@ -54,7 +55,8 @@ func main() {
 		status := "8"
 		if permit, ok := limiter.TryAcquirePermit(); ok {
 			status = "0"
-			if work(ctx, r.URL.Path) != nil {
+			told, _ := strconv.Atoi(r.Header.Get("x-ms"))
+			if work(ctx, r.URL.Path, ms+told) != nil {
 				status = "4"
 			}
 			permit.Record()
