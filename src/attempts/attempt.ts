@@ -1,8 +1,9 @@
 import { OUTGOING_ENDED } from "../call/client-call.js";
-import { isInterruption } from "../call/outcome.js";
+import { interrupted, isInterruption } from "../call/outcome.js";
 import { Work } from "../call/work.js";
 import { transportFailure } from "../carriers/connect/send.js";
 import type { ContextNode } from "../context/context-node.js";
+import { Lifetime } from "../context/lifetime.js";
 import type { Scope } from "../support/scope.js";
 import { protocolOf, writeTimeout } from "../wire/timeout.js";
 
@@ -30,6 +31,16 @@ export class Attempt extends Work {
     const header = new Headers(this.header);
     writeTimeout(header, protocolOf(header), timeoutMs);
     return header;
+  }
+
+  /** Ends the attempt at a deadline in `ms`, unless the result is called before. */
+  limit(ms: number): () => void {
+    const timer = new Lifetime(Lifetime.endless(), ms);
+    const lift = (): void => timer.end(OUTGOING_ENDED);
+    timer.hold(1);
+    timer.watch((ending) => ending !== OUTGOING_ENDED && this.end(interrupted(ending)));
+    this.onEnd(lift);
+    return lift;
   }
 
   fail(thrown: unknown): void {

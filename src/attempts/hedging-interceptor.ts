@@ -101,7 +101,7 @@ export function createHedgingInterceptor(options: HedgingInterceptorOptions = {}
   return seriesInterceptor(
     "createHedgingInterceptor()",
     "hedges",
-    applies,
+    (method) => method.methodKind === "unary" && applies(method),
     throttle,
     async (series, { method, url }) => {
       if (delayMs !== undefined) return await hedge(series, url, delayMs);

@@ -1,5 +1,6 @@
 import type { DescMethod } from "@bufbuild/protobuf";
 import { Code, ConnectError, type Interceptor } from "@connectrpc/connect";
+import { resolveFlag } from "../call/options.js";
 import type { RpcRequest, RpcResponse } from "../carriers/connect/request.js";
 import { sleep } from "../context/wait.js";
 import { check, checkAtLeast, checkCount, checkFunction, checkPositive } from "../support/check.js";
@@ -20,15 +21,17 @@ export interface RetryInterceptorOptions {
   backoffMultiplier?: number;
   /** The codes that are retried. Default: Unavailable. */
   codes?: readonly Code[];
-  /** An attempt that takes this long is given up and retried. Default: no limit. */
+  /** An attempt that has no answer or first message after this long is retried. Default: no limit. */
   perAttemptTimeoutMs?: number;
   /** On by default. With false, an outage multiplies the server's load by `maxAttempts`. */
   throttle?: ThrottleOptions | boolean;
   /**
-   * Which unary methods are retried; streams never are. Default: those that the schema declares
-   * idempotent or free of side effects. A method that is neither may take effect twice.
+   * Which methods are retried. Default: those that the schema declares idempotent or free of side
+   * effects. A method that is neither may take effect twice.
    */
   applies?: (method: DescMethod) => boolean;
+  /** Whether a server stream that `applies` covers is retried until its first message. Default false. */
+  streams?: boolean;
 }
 
 const OPTIONS = [
@@ -40,6 +43,7 @@ const OPTIONS = [
   "perAttemptTimeoutMs",
   "throttle",
   "applies",
+  "streams",
 ] as const;
 
 /**
@@ -66,6 +70,10 @@ export function createRetryInterceptor(options: RetryInterceptorOptions = {}): I
   const known = Array.isArray(codes) && codes.every((code) => typeof Code[code] === "string");
   check(known, "codes", "an array of Code values");
   checkFunction(applies, "applies");
+  const streams = resolveFlag("streams", options.streams, false);
+  const covers = (method: DescMethod): boolean =>
+    (method.methodKind === "unary" || (streams && method.methodKind === "server_streaming")) &&
+    applies(method);
   const throttle = createThrottle(limits, 0.1);
 
   async function retry(series: Series, { url }: RpcRequest): Promise<RpcResponse> {
@@ -95,5 +103,5 @@ export function createRetryInterceptor(options: RetryInterceptorOptions = {}): I
     }
   }
 
-  return seriesInterceptor("createRetryInterceptor()", "retries", applies, throttle, retry);
+  return seriesInterceptor("createRetryInterceptor()", "retries", covers, throttle, retry);
 }
