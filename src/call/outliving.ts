@@ -1,13 +1,14 @@
 // Work that is cut because its request has been answered often fails unseen, as a cache's refresh does.
 import { Code } from "@connectrpc/connect";
 import type { ContextNode } from "../context/context-node.js";
-import { Ending } from "../context/ending.js";
+import { Ending, type Finished } from "../context/ending.js";
 import { logWarning } from "../logging/logger.js";
 import { type CallInfo, methodName } from "./telemetry.js";
 
 const ENDED = "the call has ended; for work that outlives it, use withoutCancel";
 const REMEDY =
-  "Await it, start it with createBackgroundTasks, or run work that requests share under background()";
+  "Await it, also in a task of createBackgroundTasks. Run a stream that is read on, or work that " +
+  "requests share, under background()";
 
 /** After this many pairs of a method and its work, no more are reported. */
 const MAX_PAIRS = 1000;
@@ -46,21 +47,21 @@ export function watchForAnswer(ctx: ContextNode, work: () => string | undefined)
   return () => lifetime.unwatch(onEnd);
 }
 
-/** Warns, once for each pair, if `ending` is that of a request that was answered. */
+/** Warns, once for each pair, if `ending` is that of a request that was answered or of a task that returned. */
 export function warnOfCut(ctx: ContextNode, ending: Ending, work: string | undefined): void {
   // The ending may be of another copy of the library.
   const { answered } = ending as CallEnded;
-  if (!answered || !work) return;
-  const request = methodName(answered);
+  const { owner } = ending as Finished;
+  const request = answered ? methodName(answered) : owner;
+  if (!request || !work) return;
   const pair = [request, work].map(withoutIds).join();
   if (reported.has(pair) || reported.size >= MAX_PAIRS) return;
   reported.add(pair);
   const verb = ctx.lifetime.enforced ? "would be" : "was";
-  const [cut, served] = [work, request].map((name) => JSON.stringify(name));
-  logWarning(
-    ctx,
-    `${cut} ${verb} cancelled, because the call of ${served} that began it had been answered. ${REMEDY}`,
-  );
+  const why = answered
+    ? `the call of ${JSON.stringify(request)} that began it had been answered`
+    : `the ${owner} that began it was over`;
+  logWarning(ctx, `${JSON.stringify(work)} ${verb} cancelled, because ${why}. ${REMEDY}`);
 }
 
 /** The name of a plain HTTP request is a verb and a path, which may have IDs in it and be long. */

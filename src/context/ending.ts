@@ -27,6 +27,13 @@ export function canceled(cause?: unknown): Ending {
   return new Ending(Code.Canceled, "context canceled", cause);
 }
 
+/** The end of a context whose work has returned. `owner` names that, for a warning of what it cuts. */
+export class Finished extends Ending {
+  constructor(readonly owner: string) {
+    super(Code.Canceled, "context canceled");
+  }
+}
+
 export function deadlineExceeded(cause?: unknown): Ending {
   return new Ending(Code.DeadlineExceeded, "context deadline exceeded", cause);
 }

@@ -3,7 +3,7 @@ import { current, run } from "../context/ambient.js";
 import type { CancelContext, Context } from "../context/context.js";
 import { nodeOf } from "../context/context-node.js";
 import { cancelable, withoutCancel, withValue } from "../context/derive.js";
-import { contextErrorIn } from "../context/ending.js";
+import { contextErrorIn, Finished } from "../context/ending.js";
 import { abortable } from "../context/wait.js";
 import { kTransaction } from "../keys/keys.js";
 import { loggable } from "../logging/loggable.js";
@@ -70,6 +70,7 @@ export function createBackgroundTasks(options: BackgroundTasksOptions = {}): Bac
   async function supervise(ctx: CancelContext, fn: (ctx: Context) => unknown): Promise<void> {
     try {
       await fn(ctx);
+      nodeOf(ctx).lifetime.end(new Finished("background task"));
     } catch (error) {
       const echo = contextErrorIn(error) === ctx.err;
       // A task that ends by its timeout has an ended context; the hook may have work to do.
