@@ -11,7 +11,13 @@ interface Metadata {
   set(name: string, value: string): void;
 }
 
-export type HeaderCarrier = Headers | Metadata | HeaderRecord;
+/** The same for nice-grpc's. */
+interface NiceMetadata extends Iterable<[string, unknown[]]> {
+  getAll(name: string): unknown[];
+  set(name: string, value: string): unknown;
+}
+
+export type HeaderCarrier = Headers | Metadata | NiceMetadata | HeaderRecord;
 
 /** An object with one of these keeps its headers behind methods, or is a promise. */
 const NOT_OF_A_RECORD = ["get", "set", "getHeader", "then", "pipe"];
@@ -51,12 +57,14 @@ export function copyChanges(now: Headers, before: Headers, target: HeaderCarrier
     if (value === before.get(name)) continue;
     if (target instanceof Headers) target.set(name, value);
     // A tab may pad a list in HTTP, and gRPC allows none.
-    else if (isMetadata(target)) target.set(name, value.replaceAll("\t", " "));
+    else if (isMetadata(target) || isNiceMetadata(target))
+      target.set(name, value.replaceAll("\t", " "));
     else target[Object.keys(target).find((key) => key.toLowerCase() === name) ?? name] = value;
   }
 }
 
-function entriesOf(headers: Metadata | HeaderRecord): [string, unknown][] {
+function entriesOf(headers: Exclude<HeaderCarrier, Headers>): [string, unknown][] {
+  if (isNiceMetadata(headers)) return [...headers].filter(([name]) => !name.endsWith("-bin"));
   if (isMetadata(headers)) {
     const names = Object.keys(headers.getMap()).filter((name) => !name.endsWith("-bin"));
     return names.map((name) => [name, headers.get(name)]);
@@ -70,8 +78,14 @@ function entriesOf(headers: Metadata | HeaderRecord): [string, unknown][] {
   return Object.entries(headers);
 }
 
-function isMetadata(headers: Metadata | HeaderRecord): headers is Metadata {
-  return typeof headers?.getMap === "function";
+function isMetadata(headers: HeaderCarrier): headers is Metadata {
+  return typeof (headers as Metadata)?.getMap === "function";
+}
+
+/** Forms and query strings have these methods too, and `keys` besides. */
+function isNiceMetadata(headers: HeaderCarrier): headers is NiceMetadata {
+  const hasGetAll = typeof (headers as NiceMetadata)?.getAll === "function";
+  return hasGetAll && Symbol.iterator in headers && !("keys" in headers);
 }
 
 function textOf(value: unknown): string | undefined {
