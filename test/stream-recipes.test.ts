@@ -1,0 +1,179 @@
+// The recipes of the manual for long-lived calls, run as they are written.
+import http2 from "node:http2";
+import { Code, ConnectError, createClient } from "@connectrpc/connect";
+import { connectNodeAdapter, createGrpcTransport } from "@connectrpc/connect-node";
+import {
+  background,
+  createBackgroundTasks,
+  createServerInterceptor,
+  current,
+  getRequestId,
+  withCancel,
+} from "connectrpc-context";
+import { describe, expect, onTestFinished, test, vi } from "vitest";
+import { GuardedSessionManager } from "../examples/shop/session-manager.js";
+import { ProbeService } from "../gen/probe/v1/probe_pb.js";
+import { call, codeOf, deferred, everyKind, failure, forever, stuck } from "./support/calls.js";
+import { manualClock, until } from "./support/clock.js";
+import { importBlock } from "./support/doc-blocks.js";
+import { captureLog } from "./support/observe.js";
+import { dial, hop, listen } from "./support/servers.js";
+
+const PAGE = "docs/streams.md";
+
+describe("the watch", () => {
+  /** `faults` replace the handler, one for each connection. */
+  async function watching(...faults) {
+    const recipe = await importBlock(PAGE, "watch.ts", "proto/feed.proto");
+    const [served, seen, sockets] = [[], [], []];
+    const watch = (request) =>
+      served.push(current()) && (faults.shift() ?? recipe.service.watch)(request);
+    const routes = (router) => router.service(recipe.FeedService, { watch });
+    const adapter = connectNodeAdapter({ routes, interceptors: [createServerInterceptor()] });
+    const server = http2.createServer(adapter).on("connection", (one) => sockets.push(one));
+    const baseUrl = await listen(server);
+    const sessionManager = new GuardedSessionManager(baseUrl);
+    onTestFinished(() => sessionManager.abort());
+    const options = { baseUrl, sessionManager, interceptors: [recipe.onClient] };
+    const feed = createClient(recipe.FeedService, createGrpcTransport(options));
+    const [clock, ctx] = [manualClock(), withCancel(background())];
+    async function read() {
+      for await (const { text } of recipe.watch(ctx, feed)) {
+        if (text === "enough") break;
+        seen.push(text);
+      }
+    }
+    const waitFor = (isSo) => until(async () => (await clock.advance(50)) && isSo());
+    return { ...recipe, served, seen, sockets, ctx, waitFor, ended: codeOf(read()) };
+  }
+
+  test("misses and repeats nothing over cut connections, and ends with its context", async () => {
+    const { append, seen, sockets, served, ctx, waitFor, ended } = await watching();
+    for (const text of "abcdef") {
+      append(text);
+      await waitFor(() => seen.includes(text));
+      if ("bd".includes(text)) sockets.at(-1).resetAndDestroy();
+    }
+    ctx.cancel();
+    expect([await ended, seen.join(""), served.length]).toEqual(["Canceled", "abcdef", 3]);
+    await served[2].done;
+  });
+
+  test("leaves a silent server, stays with one that has heartbeats, and ends at a break", async () => {
+    const silent = async function* () {
+      yield await forever();
+    };
+    const { append, served, waitFor, ended } = await watching(silent);
+    await waitFor(() => served.length === 2);
+    const since = performance.now();
+    await waitFor(() => performance.now() - since > 60_000);
+    append("enough");
+    expect([await ended, served.length]).toEqual(["OK", 2]);
+    await Promise.all(served.map(({ done }) => done));
+  });
+
+  test("ends on an error that will not pass", async () => {
+    const { ended } = await watching(async function* () {
+      yield await Promise.reject(new ConnectError("", Code.PermissionDenied));
+    });
+    expect(await ended).toBe("PermissionDenied");
+  });
+});
+
+test("a shutdown sends watchers away at once, and waits for short calls alone", async () => {
+  const { createService } = await importBlock(PAGE, "watchers-first.ts");
+  const gate = deferred();
+  let running = 0;
+  const impl = everyKind((_, text) => ++running && (text ? gate : forever()));
+  const { server, stop } = createService((router) => router.service(ProbeService, impl));
+  const client = dial(await listen(server));
+  const [watch, short] = [codeOf(call(client, "serverStream")), call(client, "unary", {}, "short")];
+  await until(() => running === 2);
+  const stopped = stop(3_600_000);
+  expect(await watch).toBe("Unavailable");
+  gate.resolve("done");
+  expect(await short).toBe("done");
+  await stopped;
+});
+
+describe.each([true, false])("with enforce: %s", (enforce) => {
+  /** Has a request call `around(open)`, where `open` begins a stream that is read on. */
+  async function opening(around, kind) {
+    const [gate, entered] = [deferred(), deferred()];
+    const callee = await hop(everyKind(() => entered.resolve(getRequestId()) ?? gate));
+    const { logger, lines } = captureLog();
+    const opened = deferred();
+    const open = () => opened.resolve({ read: codeOf(call(callee.client, kind)) });
+    const { plain } = await hop(
+      everyKind(() => void around(open, entered)),
+      { server: { enforce, logger } },
+    );
+    await plain.unary({}, { headers: { "x-request-id": "first" } });
+    const warnings = () => lines.filter(({ level }) => level === "warn").map(({ msg }) => msg);
+    return { ...(await opened), id: await entered, gate, warnings };
+  }
+
+  test("a stream that a task opens and leaves is cut, with a warning", async () => {
+    const tasks = createBackgroundTasks();
+    const inTask = (open, entered) => tasks.start(() => open() ?? entered);
+    // Each pair is reported once in a process.
+    const { read, warnings } = await opening(inTask, enforce ? "serverStream" : "bidi");
+    expect([await read, warnings()]).toEqual([
+      "Canceled",
+      [
+        expect.stringMatching(
+          /was cancelled, because the background task .* a stream that is read on/,
+        ),
+      ],
+    ]);
+  });
+
+  test("one that is opened for good goes on, with the request's ID", async () => {
+    const { openForGood } = await importBlock(PAGE, "open-for-good.ts");
+    const { read, id, gate, warnings } = await opening(openForGood, "clientStream");
+    gate.resolve();
+    expect([await read, id, warnings()]).toEqual(["OK", "first", []]);
+  });
+});
+
+test("a write of two steps finishes after its caller has left, and is cut without the recipe", async () => {
+  const { uninterrupted } = await importBlock(PAGE, "uninterrupted.ts");
+  async function secondStep(around) {
+    const { client } = await hop(everyKind(() => ""));
+    const [between, second] = [deferred(), deferred()];
+    const write = (request) => async () => {
+      await client.put({});
+      between.resolve();
+      await request.done;
+      second.resolve(await codeOf(client.put({})));
+    };
+    const { plain } = await hop(everyKind(() => around(write(current()))));
+    const caller = new AbortController();
+    plain.unary({}, { signal: caller.signal }).catch(() => {});
+    await between;
+    caller.abort();
+    return await second;
+  }
+  expect([await secondStep(uninterrupted), await secondStep((steps) => steps())]).toEqual([
+    "OK",
+    "Canceled",
+  ]);
+});
+
+test("the edge service of the first page limits unary calls, and lets a watch go on", async () => {
+  vi.stubGlobal("isInternal", () => false);
+  onTestFinished(() => void vi.unstubAllGlobals());
+  const { interceptor } = await importBlock("docs/getting-started.md", "edge.ts");
+  const [unary, watch] = [stuck(), stuck()];
+  const impl = everyKind((_, text) => (text ? unary : watch).work());
+  const { plain } = await hop(impl, { interceptors: [interceptor] });
+  const clock = manualClock();
+  const short = failure(call(plain, "unary", {}, "short"));
+  call(plain, "serverStream").catch(() => {});
+  await Promise.all([unary.entered, watch.entered]);
+  await clock.advance(600_000);
+  expect([(await short).code, (await watch.entered).err]).toEqual([
+    Code.DeadlineExceeded,
+    undefined,
+  ]);
+});
