@@ -52,6 +52,11 @@ test("the example shows its scenarios, exports its spans and exits 0", async () 
   expect(replaced).toMatch(
     /calls: 0 failed, 0 ran twice\n.*served [1-9]\d*, and the new one [1-9]/,
   );
+  expect(replaced).toMatch(
+    /connected [2-9] times, and saw (\d+) of \1 reservations, 0 out of place/,
+  );
+  const [, stopMs, graceMs] = /stopped after (\d+) ms of its grace period of (\d+)/.exec(replaced);
+  expect(Number(stopMs)).toBeLessThan(Number(graceMs));
   expect(sigterm).toMatch(/the call finished.*\[unavailable\].*have stopped/s);
   expect([stderr, [...services].sort()]).toEqual([
     "",

@@ -12,6 +12,7 @@ export interface Reservation {
 export function openLedger(): void {
   const folder = mkdtempSync(join(tmpdir(), "shop-"));
   process.env.SHOP_LEDGER = join(folder, "ledger");
+  appendFileSync(process.env.SHOP_LEDGER, "");
   process.on("exit", () => rmSync(folder, { recursive: true }));
 }
 
@@ -21,6 +22,6 @@ export function writeLedger(item: string): void {
 }
 
 export function readLedger(): Reservation[] {
-  const lines = readFileSync(`${process.env.SHOP_LEDGER}`, "utf8").trim().split("\n");
+  const lines = readFileSync(`${process.env.SHOP_LEDGER}`, "utf8").split("\n").slice(0, -1);
   return lines.map((line) => JSON.parse(line));
 }

@@ -15,8 +15,9 @@ import { GatewayService } from "../../gen/shop/v1/shop_pb.js";
 import { launch, launchReplica } from "./launch.js";
 import { openLedger, readLedger } from "./ledger.js";
 import { hopTable, trailTable, waterfall } from "./report.js";
-import { DEADLINE_MS, RESERVE_MS } from "./times.js";
+import { DEADLINE_MS, LONG_GRACE_MS, RESERVE_MS } from "./times.js";
 import { type SpanData, startTracing } from "./tracing.js";
+import { watchLedger } from "./watcher.js";
 
 const key = randomUUID();
 process.env.SHOP_KEY = key;
@@ -72,7 +73,15 @@ async function scenario(
 
 /** Reserving is not idempotent, so nothing retries it. Only refused calls are sent again. */
 async function replaceInventory(): Promise<void> {
-  console.log("\n5. The inventory service is replaced by a new process, under steady calls\n");
+  console.log(
+    "\n5. The inventory service is replaced by a new process, under steady calls and a watch\n",
+  );
+  using watching = withTimeout(background(), 2 * LONG_GRACE_MS);
+  const watcher = watchLedger(watching, inventory.url);
+  async function caughtUp(): Promise<void> {
+    while (watcher.items.length < readLedger().length) await sleep(watching, 5);
+  }
+  await caughtUp();
   const failed: unknown[] = [];
   let [sent, last] = [0, Infinity];
   const callers = Array.from({ length: 4 }, async () => {
@@ -80,9 +89,12 @@ async function replaceInventory(): Promise<void> {
   });
   const old = inventory;
   inventory = await launchReplica("inventory");
+  const stoppingAt = performance.now();
   await old.stop();
+  const stopMs = Math.round(performance.now() - stoppingAt);
   last = sent + 20;
   await Promise.all(callers);
+  await caughtUp();
 
   const made = readLedger().filter(({ item }) => item.startsWith("crate"));
   const twice = made.length - new Set(made.map(({ item }) => item)).size;
@@ -90,6 +102,12 @@ async function replaceInventory(): Promise<void> {
   console.log(`  ${sent} calls: ${failed.length} failed, ${twice} ran twice`);
   for (const reason of new Set(failed.map(String))) console.log(`    ${reason}`);
   console.log(`  the old process served ${byOld}, and the new one ${made.length - byOld}`);
+  console.log(`  it stopped after ${stopMs} ms of its grace period of ${LONG_GRACE_MS} ms`);
+  const ledger = readLedger();
+  const wrong = watcher.items.filter((item, i) => item !== ledger[i]?.item).length;
+  console.log(
+    `  the watch connected ${watcher.connections} times, and saw ${watcher.items.length} of ${ledger.length} reservations, ${wrong} out of place`,
+  );
 }
 
 async function tour(): Promise<void> {

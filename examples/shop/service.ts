@@ -1,7 +1,12 @@
 // What the three services share: their interceptors, their start and their stop.
 import type { AddressInfo, Server } from "node:net";
 import type { DescService } from "@bufbuild/protobuf";
-import { type Client, type ConnectRouter, createClient } from "@connectrpc/connect";
+import {
+  type Client,
+  type ConnectRouter,
+  createClient,
+  type Interceptor,
+} from "@connectrpc/connect";
 import { connectNodeAdapter, createGrpcTransport } from "@connectrpc/connect-node";
 import {
   background,
@@ -13,6 +18,7 @@ import {
 } from "connectrpc-context";
 import { createShutdown, recordArrival } from "connectrpc-context/node";
 import { openTelemetry } from "connectrpc-context/otel";
+import { GuardedSessionManager } from "./session-manager.js";
 import { GRACE_MS, RESERVE_MS } from "./times.js";
 import { noteArrival, startTracing } from "./tracing.js";
 
@@ -29,24 +35,25 @@ export function downstream<S extends DescService>(service: S): Client<S> {
     // A reserve comes out of the context's time, and a suggestion has none to spare.
     reserveMs: (method) => (method.name === "Suggest" ? 0 : RESERVE_MS),
   });
+  const sessionManager = new GuardedSessionManager(downstreamUrl);
   return createClient(
     service,
-    createGrpcTransport({ baseUrl: downstreamUrl, interceptors: [interceptor] }),
+    createGrpcTransport({ baseUrl: downstreamUrl, sessionManager, interceptors: [interceptor] }),
   );
 }
 
 export function serve(
   server: Server,
   routes: (router: ConnectRouter) => void,
-  options?: ServerInterceptorOptions,
+  { graceMs = GRACE_MS, ...options }: ServerInterceptorOptions & { graceMs?: number } = {},
 ): void {
   const base = withCancel(background());
-  const interceptor = createServerInterceptor({
-    base,
-    telemetry,
-    explainDeadlines: true,
-    ...options,
-  });
+  const watches = withCancel(base);
+  const common = { telemetry, explainDeadlines: true, ...options };
+  const forCalls = createServerInterceptor({ base, ...common });
+  const forWatches = createServerInterceptor({ base: watches, ...common });
+  const interceptor: Interceptor = (next) => (req) =>
+    (req.method.name.startsWith("Watch") ? forWatches : forCalls)(next)(req);
   server.on(
     "request",
     connectNodeAdapter({
@@ -60,7 +67,10 @@ export function serve(
   void new Promise((resolve) => {
     for (const event of ["SIGTERM", "SIGINT", "disconnect"]) process.on(event, resolve);
   }).then(async () => {
-    await shutDown(GRACE_MS);
+    const stopped = shutDown(graceMs);
+    // A watch does not end by itself, so its caller is sent elsewhere at once.
+    watches.cancel();
+    await stopped;
     await tracing.stop();
     process.exit(0);
   });

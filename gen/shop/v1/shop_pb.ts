@@ -10,7 +10,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file shop/v1/shop.proto.
  */
 export const file_shop_v1_shop: GenFile = /*@__PURE__*/
-  fileDesc("ChJzaG9wL3YxL3Nob3AucHJvdG8SB3Nob3AudjEiHwoPQ2hlY2tvdXRSZXF1ZXN0EgwKBGl0ZW0YASABKAkiNQoQQ2hlY2tvdXRSZXNwb25zZRINCgVzaGVsZhgBIAEoCRISCgpzdWdnZXN0aW9uGAIgASgJIhwKDFRyYWNrUmVxdWVzdBIMCgRpdGVtGAEgASgJIiEKDVRyYWNrUmVzcG9uc2USEAoIcHJvZ3Jlc3MYASABKAkiIQoRUGxhY2VPcmRlclJlcXVlc3QSDAoEaXRlbRgBIAEoCSI3ChJQbGFjZU9yZGVyUmVzcG9uc2USDQoFc2hlbGYYASABKAkSEgoKc3VnZ2VzdGlvbhgCIAEoCSIhChFXYXRjaE9yZGVyUmVxdWVzdBIMCgRpdGVtGAEgASgJIiYKEldhdGNoT3JkZXJSZXNwb25zZRIQCghwcm9ncmVzcxgBIAEoCSIeCg5SZXNlcnZlUmVxdWVzdBIMCgRpdGVtGAEgASgJIiAKD1Jlc2VydmVSZXNwb25zZRINCgVzaGVsZhgBIAEoCSIeCg5TdWdnZXN0UmVxdWVzdBIMCgRpdGVtGAEgASgJIh8KD1N1Z2dlc3RSZXNwb25zZRIMCgRpdGVtGAEgASgJIiIKEldhdGNoUGFyY2VsUmVxdWVzdBIMCgRpdGVtGAEgASgJIicKE1dhdGNoUGFyY2VsUmVzcG9uc2USEAoIcHJvZ3Jlc3MYASABKAkyiwEKDkdhdGV3YXlTZXJ2aWNlEj8KCENoZWNrb3V0Ehguc2hvcC52MS5DaGVja291dFJlcXVlc3QaGS5zaG9wLnYxLkNoZWNrb3V0UmVzcG9uc2USOAoFVHJhY2sSFS5zaG9wLnYxLlRyYWNrUmVxdWVzdBoWLnNob3AudjEuVHJhY2tSZXNwb25zZTABMp4BCgxPcmRlclNlcnZpY2USRQoKUGxhY2VPcmRlchIaLnNob3AudjEuUGxhY2VPcmRlclJlcXVlc3QaGy5zaG9wLnYxLlBsYWNlT3JkZXJSZXNwb25zZRJHCgpXYXRjaE9yZGVyEhouc2hvcC52MS5XYXRjaE9yZGVyUmVxdWVzdBobLnNob3AudjEuV2F0Y2hPcmRlclJlc3BvbnNlMAEy3wEKEEludmVudG9yeVNlcnZpY2USPAoHUmVzZXJ2ZRIXLnNob3AudjEuUmVzZXJ2ZVJlcXVlc3QaGC5zaG9wLnYxLlJlc2VydmVSZXNwb25zZRJBCgdTdWdnZXN0Ehcuc2hvcC52MS5TdWdnZXN0UmVxdWVzdBoYLnNob3AudjEuU3VnZ2VzdFJlc3BvbnNlIgOQAgESSgoLV2F0Y2hQYXJjZWwSGy5zaG9wLnYxLldhdGNoUGFyY2VsUmVxdWVzdBocLnNob3AudjEuV2F0Y2hQYXJjZWxSZXNwb25zZTABYgZwcm90bzM");
+  fileDesc("ChJzaG9wL3YxL3Nob3AucHJvdG8SB3Nob3AudjEiHwoPQ2hlY2tvdXRSZXF1ZXN0EgwKBGl0ZW0YASABKAkiNQoQQ2hlY2tvdXRSZXNwb25zZRINCgVzaGVsZhgBIAEoCRISCgpzdWdnZXN0aW9uGAIgASgJIhwKDFRyYWNrUmVxdWVzdBIMCgRpdGVtGAEgASgJIiEKDVRyYWNrUmVzcG9uc2USEAoIcHJvZ3Jlc3MYASABKAkiIQoRUGxhY2VPcmRlclJlcXVlc3QSDAoEaXRlbRgBIAEoCSI3ChJQbGFjZU9yZGVyUmVzcG9uc2USDQoFc2hlbGYYASABKAkSEgoKc3VnZ2VzdGlvbhgCIAEoCSIhChFXYXRjaE9yZGVyUmVxdWVzdBIMCgRpdGVtGAEgASgJIiYKEldhdGNoT3JkZXJSZXNwb25zZRIQCghwcm9ncmVzcxgBIAEoCSIeCg5SZXNlcnZlUmVxdWVzdBIMCgRpdGVtGAEgASgJIiAKD1Jlc2VydmVSZXNwb25zZRINCgVzaGVsZhgBIAEoCSIeCg5TdWdnZXN0UmVxdWVzdBIMCgRpdGVtGAEgASgJIh8KD1N1Z2dlc3RSZXNwb25zZRIMCgRpdGVtGAEgASgJIiIKEldhdGNoUGFyY2VsUmVxdWVzdBIMCgRpdGVtGAEgASgJIicKE1dhdGNoUGFyY2VsUmVzcG9uc2USEAoIcHJvZ3Jlc3MYASABKAkiIwoSV2F0Y2hMZWRnZXJSZXF1ZXN0Eg0KBWFmdGVyGAEgASgNIiQKE1dhdGNoTGVkZ2VyUmVzcG9uc2USDQoFaXRlbXMYASADKAkyiwEKDkdhdGV3YXlTZXJ2aWNlEj8KCENoZWNrb3V0Ehguc2hvcC52MS5DaGVja291dFJlcXVlc3QaGS5zaG9wLnYxLkNoZWNrb3V0UmVzcG9uc2USOAoFVHJhY2sSFS5zaG9wLnYxLlRyYWNrUmVxdWVzdBoWLnNob3AudjEuVHJhY2tSZXNwb25zZTABMp4BCgxPcmRlclNlcnZpY2USRQoKUGxhY2VPcmRlchIaLnNob3AudjEuUGxhY2VPcmRlclJlcXVlc3QaGy5zaG9wLnYxLlBsYWNlT3JkZXJSZXNwb25zZRJHCgpXYXRjaE9yZGVyEhouc2hvcC52MS5XYXRjaE9yZGVyUmVxdWVzdBobLnNob3AudjEuV2F0Y2hPcmRlclJlc3BvbnNlMAEyqwIKEEludmVudG9yeVNlcnZpY2USPAoHUmVzZXJ2ZRIXLnNob3AudjEuUmVzZXJ2ZVJlcXVlc3QaGC5zaG9wLnYxLlJlc2VydmVSZXNwb25zZRJBCgdTdWdnZXN0Ehcuc2hvcC52MS5TdWdnZXN0UmVxdWVzdBoYLnNob3AudjEuU3VnZ2VzdFJlc3BvbnNlIgOQAgESSgoLV2F0Y2hQYXJjZWwSGy5zaG9wLnYxLldhdGNoUGFyY2VsUmVxdWVzdBocLnNob3AudjEuV2F0Y2hQYXJjZWxSZXNwb25zZTABEkoKC1dhdGNoTGVkZ2VyEhsuc2hvcC52MS5XYXRjaExlZGdlclJlcXVlc3QaHC5zaG9wLnYxLldhdGNoTGVkZ2VyUmVzcG9uc2UwAWIGcHJvdG8z");
 
 /**
  * @generated from message shop.v1.CheckoutRequest
@@ -261,6 +261,44 @@ export const WatchParcelResponseSchema: GenMessage<WatchParcelResponse> = /*@__P
   messageDesc(file_shop_v1_shop, 13);
 
 /**
+ * @generated from message shop.v1.WatchLedgerRequest
+ */
+export type WatchLedgerRequest = Message<"shop.v1.WatchLedgerRequest"> & {
+  /**
+   * How many of the reservations the caller has already.
+   *
+   * @generated from field: uint32 after = 1;
+   */
+  after: number;
+};
+
+/**
+ * Describes the message shop.v1.WatchLedgerRequest.
+ * Use `create(WatchLedgerRequestSchema)` to create a new message.
+ */
+export const WatchLedgerRequestSchema: GenMessage<WatchLedgerRequest> = /*@__PURE__*/
+  messageDesc(file_shop_v1_shop, 14);
+
+/**
+ * @generated from message shop.v1.WatchLedgerResponse
+ */
+export type WatchLedgerResponse = Message<"shop.v1.WatchLedgerResponse"> & {
+  /**
+   * The items of the next reservations. A message with none is a heartbeat.
+   *
+   * @generated from field: repeated string items = 1;
+   */
+  items: string[];
+};
+
+/**
+ * Describes the message shop.v1.WatchLedgerResponse.
+ * Use `create(WatchLedgerResponseSchema)` to create a new message.
+ */
+export const WatchLedgerResponseSchema: GenMessage<WatchLedgerResponse> = /*@__PURE__*/
+  messageDesc(file_shop_v1_shop, 15);
+
+/**
  * The edge of the example shop.
  *
  * @generated from service shop.v1.GatewayService
@@ -335,6 +373,14 @@ export const InventoryService: GenService<{
     methodKind: "server_streaming";
     input: typeof WatchParcelRequestSchema;
     output: typeof WatchParcelResponseSchema;
+  },
+  /**
+   * @generated from rpc shop.v1.InventoryService.WatchLedger
+   */
+  watchLedger: {
+    methodKind: "server_streaming";
+    input: typeof WatchLedgerRequestSchema;
+    output: typeof WatchLedgerResponseSchema;
   },
 }> = /*@__PURE__*/
   serviceDesc(file_shop_v1_shop, 2);
