@@ -59,6 +59,10 @@ const VARIANTS = {
   }),
   defaults: () => library(),
   "the other build": otherBuild,
+  "with idle timeouts": () => ({
+    server: [createServerInterceptor({ idleTimeoutMs: 600_000 })],
+    client: [createClientInterceptor({ idleTimeoutMs: 600_000 })],
+  }),
   "with admission": () => {
     const { server, client } = library();
     return { server: [...server, createAdmissionInterceptor()], client };

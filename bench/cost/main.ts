@@ -2,7 +2,7 @@
 import { printMachine } from "../support/report.js";
 import { bundle } from "./bundle.js";
 import { builds, calls, interceptors, messages, spans, warm } from "./per-call.js";
-import { scale } from "./scale.js";
+import { quiet, scale } from "./scale.js";
 import { tree } from "./tree.js";
 
 const PARTS: Record<string, () => Promise<void>> = {
@@ -15,6 +15,7 @@ const PARTS: Record<string, () => Promise<void>> = {
   messages,
   builds,
   scale,
+  quiet,
 };
 
 printMachine();

@@ -1,24 +1,35 @@
 import { background, withCancel, withTimeout } from "connectrpc-context";
 import { median, printTable } from "../support/report.js";
 import type { Variant } from "./hop.js";
-import { startHop } from "./rig.js";
+import { type Method, startHop } from "./rig.js";
 
 /** The heap and the CPU time for each of `count` calls that are all in flight at once. */
-async function inFlight(variant: Variant, count: number): Promise<[bytes: number, micros: number]> {
+async function inFlight(
+  variant: Variant,
+  count: number,
+  method: Method = "Unary",
+): Promise<[bytes: number, micros: number]> {
   let onHeld = (answer: () => void): void => answer();
   const hop = await startHop(variant, (answer) => onHeld(answer));
   await hop.load("Unary", 3000, 16);
+  if (method !== "Unary") await hop.load(method, 100, 16);
   const heap = await hop.ask("heap");
   const held: (() => void)[] = [];
   const allHeld = new Promise<void>((resolve) => {
     onHeld = (answer) => void (held.push(answer) === count && resolve());
   });
   const began = await hop.ask("cpu");
-  const calls = Promise.all(Array.from({ length: count }, () => hop.call("Unary")));
+  const calls = Promise.all(Array.from({ length: count }, () => hop.call(method)));
   await Promise.race([allHeld, calls]);
   const opening = (await hop.ask("cpu")) - began;
   const bytes = (await hop.ask("heap")) - heap;
   const resumed = await hop.ask("cpu");
+  if (method !== "Unary") {
+    // Their ten million messages would show nothing more.
+    calls.catch(() => {});
+    await hop.stop();
+    return [bytes / count, opening / count];
+  }
   for (const answer of held) answer();
   await calls;
   const closing = (await hop.ask("cpu")) - resumed;
@@ -64,4 +75,17 @@ export async function scale(): Promise<void> {
       ...medians(Array.from({ length: 9 }, () => children(count))),
     ]),
   );
+}
+
+/** Server streams that are open and have had no message. */
+export async function quiet(): Promise<void> {
+  const variants = ["bare", "defaults", "with idle timeouts"] as const;
+  const rows = [];
+  for (const count of [1000, 10_000]) {
+    const row = [count];
+    for (const variant of variants)
+      row.push(Math.round((await inFlight(variant, count, "ServerStream"))[0]));
+    rows.push(row);
+  }
+  printTable("Bytes for each open, quiet stream", ["streams", ...variants], rows);
 }

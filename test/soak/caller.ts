@@ -15,12 +15,12 @@ import {
 import { openTelemetry } from "connectrpc-context/otel";
 import { ProbeService } from "../../gen/probe/v1/probe_pb.js";
 import { KINDS } from "../support/calls.js";
-import { messagesOf, repeating } from "./connect-stack.js";
+import { IDLE, messagesOf, repeating } from "./connect-stack.js";
 import { HOPS } from "./runs.js";
 import { SessionManager } from "./session-manager.js";
 import { checkCanceled, faults, watchContext } from "./watch.js";
 
-export const IDEMPOTENT = ["get", "put"];
+export const IDEMPOTENT = ["get", "put", "serverStream"];
 const FAULTS = ["slow", "deaf", "late", "crash", "refuse", "flaky", "cancel", "stall", "hurry"];
 const HEALTHY = 12;
 
@@ -30,7 +30,7 @@ export function plan(number, random) {
   const fault = FAULTS[below(FAULTS.length + HEALTHY)] ?? "none";
   return {
     id: `${number}`.padStart(32, "0"),
-    kind: oneOf([...KINDS, ...IDEMPOTENT]),
+    kind: oneOf([...KINDS, "get", "put"]),
     priority: oneOf(["critical", "normal", "sheddable"]),
     fault,
     at: below(HOPS),
@@ -48,7 +48,7 @@ export function createCaller(baseUrl) {
   const onCallEnd = ({ requestId }) =>
     unsettled.delete(requestId) || faults.push(`${requestId} ended twice`);
   const interceptors = [
-    createClientInterceptor({ telemetry: openTelemetry(), onCallEnd }),
+    createClientInterceptor({ telemetry: openTelemetry(), onCallEnd, ...IDLE }),
     ...repeating(),
   ];
   const client = createClient(
@@ -81,7 +81,7 @@ export function createCaller(baseUrl) {
       const theirs = error.metadata.get("x-request-id");
       if (theirs && theirs !== id) faults.push(`call ${id} got the error of ${theirs}`);
       checkCanceled(`the caller of ${request}`, error, ctx);
-      return Code[error.code];
+      return error.rawMessage.includes("idleTimeoutMs") ? "Idle" : Code[error.code];
     }
   }
 

@@ -38,9 +38,17 @@ const token = (next) => async (req) => {
   return next(req);
 };
 
-/** `Put` is retried and `Get` is hedged. The other methods are not idempotent. */
+let streams = 0;
+/** Each stream has an idle timeout. One in eight is shorter than a slow handler or a stalled reader. */
+export const IDLE = { idleTimeoutMs: () => (streams++ % 8 === 0 ? 100 : 4000) };
+
+/** `Put` and `ServerStream` are retried, and `Get` is hedged too. The other methods are not idempotent. */
 export const repeating = () => [
-  createRetryInterceptor({ initialBackoffMs: 5 }),
+  createRetryInterceptor({
+    initialBackoffMs: 5,
+    streams: true,
+    applies: ({ name }) => name !== "Unary",
+  }),
   createHedgingInterceptor({ delayMs: 150, applies: ({ name }) => name === "Get" }),
 ];
 
@@ -53,7 +61,12 @@ export async function* messagesOf(client, kind, text, options) {
 
 export function dial(baseUrl, options) {
   const sessionManager = new SessionManager(baseUrl);
-  const interceptors = [...repeating(), count, createClientInterceptor(options), token];
+  const interceptors = [
+    ...repeating(),
+    count,
+    createClientInterceptor({ ...options, ...IDLE }),
+    token,
+  ];
   const client = createClient(
     ProbeService,
     createGrpcTransport({ baseUrl, sessionManager, interceptors }),
@@ -88,7 +101,7 @@ export async function serve(respond, port, options) {
       routes: (router) => router.service(ProbeService, service),
       interceptors: [
         count,
-        createServerInterceptor(options),
+        createServerInterceptor({ ...options, ...IDLE }),
         createAdmissionInterceptor({ maxConcurrency: 32 }),
         auth,
       ],

@@ -17,7 +17,15 @@ const PATIENCE_MS = 20_000;
 const CALLS_PER_UPSET = 2000;
 /** What compiled code and caches may still add after the first half of the run. */
 const HEAP_SLACK = 2 ** 21;
-const EXPECTED = ["OK", "Canceled", "DeadlineExceeded", "Internal", "NotFound", "Unavailable"];
+const EXPECTED = [
+  "OK",
+  "Canceled",
+  "DeadlineExceeded",
+  "Idle",
+  "Internal",
+  "NotFound",
+  "Unavailable",
+];
 
 export async function mixedCalls(total, seed) {
   const random = seededRandom(seed);
