@@ -1,5 +1,6 @@
 import type { DescMethod } from "@bufbuild/protobuf";
 import { Code } from "@connectrpc/connect";
+import { warnOfFailedOption } from "../../call/enforcement.js";
 import { resolveTimeout, type TimeoutOption } from "../../call/options.js";
 import { type Interruption, interrupted } from "../../call/outcome.js";
 import type { Work } from "../../call/work.js";
@@ -24,8 +25,14 @@ export function idleTimeouts({
 }: IdleOptions): (call: Interruptible, method: DescMethod) => IdleTimeout | undefined {
   const msOf = resolveTimeout("idleTimeoutMs", idleTimeoutMs, Infinity);
   return (call, method) => {
-    const ms = method.methodKind === "unary" ? Infinity : msOf(method);
-    return ms === Infinity ? undefined : new IdleTimeout(call, ms);
+    try {
+      const ms = method.methodKind === "unary" ? Infinity : msOf(method);
+      return ms === Infinity ? undefined : new IdleTimeout(call, ms);
+    } catch (thrown) {
+      if (!call.ctx.lifetime.enforced) throw thrown;
+      warnOfFailedOption();
+      return undefined;
+    }
   };
 }
 
