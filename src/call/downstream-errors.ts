@@ -29,6 +29,12 @@ export function markCopy(copy: ConnectError, metadata: object): void {
   if (origin) arrived.set(copy.metadata, origin);
 }
 
+/** Whether `status`, which stands for what a handler threw, is that of a downstream call. */
+export function isDownstream(status: ConnectError, thrown: unknown): boolean {
+  const { metadata } = (thrown ?? {}) as { metadata?: unknown };
+  return downstreamErrorWith(metadata) !== undefined || seemsDownstream(status);
+}
+
 /**
  * A copy of `status` for one caller; the original may be a constant that many calls throw. It has
  * the metadata that the handler set and that is safe to send, and none that a callee sent.
