@@ -1,4 +1,4 @@
-import { allowManyListeners } from "#platform";
+import { allowManyListeners, hasAbortListeners } from "#platform";
 import { deadlineExceeded, type Ending } from "./ending.js";
 
 /** The longest delay that `setTimeout` takes, about 24.8 days. A longer one fires at once. */
@@ -6,6 +6,9 @@ export const MAX_TIMER_MS = 2 ** 31 - 1;
 
 /** The fewest new children after which a parent looks for expired ones. */
 const MIN_SWEEP_INTERVAL = 64;
+
+/** Under `enforce: false`, nothing above keeps a lifetime, so its signal and its promise do. */
+const keptBy = new WeakMap<object, Lifetime>();
 
 type Watcher = (ending: Ending) => void;
 
@@ -119,6 +122,7 @@ export class Lifetime {
       const ending = this.poll();
       this.#controller = new AbortController();
       allowManyListeners(this.#controller.signal);
+      if (this.enforced) keptBy.set(this.#controller.signal, this);
       if (ending) this.#controller.abort(ending.error);
       else this.#arm();
     }
@@ -135,7 +139,14 @@ export class Lifetime {
         resolve();
       });
     });
+    if (this.enforced) keptBy.set(this.#done, this);
     return this.#done;
+  }
+
+  /** How many would hear of its end. The listeners of its signal count as one. */
+  get observers(): number {
+    const hasListeners = this.#controller && hasAbortListeners(this.#controller.signal);
+    return (this.#watchers?.size ?? 0) + Number(hasListeners ?? false);
   }
 
   /** Ends this lifetime and those below it, unless it has ended or its deadline has passed. */

@@ -12,8 +12,13 @@ export function weakChild(parent: Lifetime): Lifetime {
   const child = new Lifetime(undefined);
   const ending = parent.poll();
   if (ending) child.end(ending);
-  else follow(parent, new WeakRef(child), child);
+  else followWeakly(parent, child);
   return child;
+}
+
+/** Ends `child` with `parent`, which has not ended, if something else still keeps `child` then. */
+export function followWeakly(parent: Lifetime, child: Lifetime): void {
+  follow(parent, new WeakRef(child), child);
 }
 
 function follow(parent: Lifetime, ref: WeakRef<Lifetime>, child: Lifetime): void {

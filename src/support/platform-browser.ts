@@ -22,6 +22,11 @@ export function captureScope(): Scope | undefined {
 /** Browsers set no limit on listeners. */
 export function allowManyListeners(_signal: AbortSignal): void {}
 
+/** A browser does not tell, so there may be some. */
+export function hasAbortListeners(_signal: AbortSignal): boolean {
+  return true;
+}
+
 /** In a browser, instrumentations replace a header that a request has. */
 export function keepTraceHeadersSingle(): void {}
 

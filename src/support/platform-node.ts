@@ -1,5 +1,5 @@
 import { AsyncLocalStorage, AsyncResource } from "node:async_hooks";
-import { setMaxListeners } from "node:events";
+import { getEventListeners, setMaxListeners } from "node:events";
 import type { Scope, StorageClass } from "./scope.js";
 
 /** Calls `use` with AsyncLocalStorage, on a platform that has it. */
@@ -19,6 +19,14 @@ export function allowManyListeners(signal: AbortSignal): void {
     setMaxListeners(Infinity, signal);
   } catch {
     // Node refuses a signal that is not its own, such as jsdom's, which has no limit.
+  }
+}
+
+export function hasAbortListeners(signal: AbortSignal): boolean {
+  try {
+    return getEventListeners(signal, "abort").length > 0;
+  } catch {
+    return true;
   }
 }
 

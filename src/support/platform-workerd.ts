@@ -3,6 +3,7 @@ import type { StorageClass } from "./scope.js";
 export {
   allowManyListeners,
   captureScope,
+  hasAbortListeners,
   isFetchTraced,
   keepTraceHeadersSingle,
 } from "./platform-browser.js";
