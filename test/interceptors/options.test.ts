@@ -110,6 +110,7 @@ test("corsHeaders has Connect's lists and the library's headers", () => {
     ...cors.exposedHeaders,
     "x-request-id",
     "grpc-retry-pushback-ms",
+    "connectrpc-context-refused",
   ]);
 });
 
