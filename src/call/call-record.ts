@@ -8,6 +8,8 @@ import { brokenConnection } from "../wire/connection-failure.js";
 import { statusOf } from "./handler-status.js";
 import type { Outcome } from "./outcome.js";
 
+export type WouldEnd = "deadline" | "canceled" | "shutdown" | "outlived";
+
 /** How a call went: what `onCallEnd` gets and the log line shows. */
 export interface CallRecord {
   side: "server" | "client";
@@ -18,7 +20,7 @@ export interface CallRecord {
   /** "completed" if the work ended by itself, with any code. */
   endReason: "completed" | "deadline" | "canceled" | "shutdown";
   /** Under `enforce: false`, what would have cut this call. */
-  wouldEnd?: "deadline" | "canceled" | "outlived" | undefined;
+  wouldEnd?: WouldEnd | undefined;
   /** On a client, under retry or hedging. The first is 1. */
   attempt?: number | undefined;
   /** On a server, the wait in admission. */

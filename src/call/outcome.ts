@@ -52,6 +52,10 @@ export function shutDown(cause: unknown): Interruption {
   return { kind: "shutdown", status, error: status, ending };
 }
 
+export function isShutdown(ending: Ending): boolean {
+  return ending.message === SHUTTING_DOWN;
+}
+
 export function isInterruption(outcome: Outcome | undefined): outcome is Interruption {
   return outcome !== undefined && outcome.kind !== "ok" && outcome.kind !== "failed";
 }

@@ -3,6 +3,7 @@ import { Code } from "@connectrpc/connect";
 import type { ContextNode } from "../context/context-node.js";
 import { Ending, type Finished } from "../context/ending.js";
 import { logWarning } from "../logging/logger.js";
+import { FirstTimes } from "./first-times.js";
 import { type CallInfo, methodName } from "./telemetry.js";
 
 const ENDED = "the call has ended; for work that outlives it, use withoutCancel";
@@ -10,25 +11,13 @@ const REMEDY =
   "Await it, also in a task of createBackgroundTasks. Run a stream that is read on, or work that " +
   "requests share, under background()";
 
-/** After this many pairs of a method and its work, no more are reported. */
-const MAX_PAIRS = 1000;
-const reported = new Set<string>();
+const warned = new FirstTimes();
 
 /** The end of a context whose call is over. `answered` is the call's method, if it went well. */
 export class CallEnded extends Ending {
   constructor(readonly answered?: CallInfo["method"]) {
     super(Code.Canceled, ENDED);
   }
-}
-
-/** What a context would have been cut for, if `enforce` had not been false. */
-export function wouldEndOf({
-  lifetime,
-}: ContextNode): "deadline" | "canceled" | "outlived" | undefined {
-  const ending = lifetime.enforced?.poll();
-  if (!ending) return undefined;
-  if (ending.code === Code.DeadlineExceeded) return "deadline";
-  return isCallEnded(ending) ? "outlived" : "canceled";
 }
 
 export function isCallEnded(ending: Ending): boolean {
@@ -54,22 +43,11 @@ export function warnOfCut(ctx: ContextNode, ending: Ending, work: string | undef
   const { owner } = ending as Finished;
   const request = answered ? methodName(answered) : owner;
   if (!request || !work) return;
-  const pair = [request, work].map(withoutIds).join();
-  if (reported.has(pair) || reported.size >= MAX_PAIRS) return;
-  reported.add(pair);
-  const verb = ctx.lifetime.enforced ? "would be" : "was";
+  const note = warned.add(work, request);
+  if (note === undefined) return;
+  const verb = ctx.err ? "was" : "would be";
   const why = answered
     ? `the call of ${JSON.stringify(request)} that began it had been answered`
     : `the ${owner} that began it was over`;
-  logWarning(ctx, `${JSON.stringify(work)} ${verb} cancelled, because ${why}. ${REMEDY}`);
-}
-
-/** The name of a plain HTTP request is a verb and a path, which may have IDs in it and be long. */
-function withoutIds(name: string): string {
-  if (!name.includes(" ")) return name;
-  return name
-    .slice(0, 200)
-    .split("/")
-    .map((part) => (/\d/.test(part) ? "" : part))
-    .join("/");
+  logWarning(ctx, `${JSON.stringify(work)} ${verb} cancelled, because ${why}. ${REMEDY}.${note}`);
 }

@@ -1,5 +1,7 @@
 /** Counts the steps of some work that are under way. They may run on after the work has been cut. */
 export class Steps {
+  /** How many have ever begun. */
+  begun = 0;
   readonly #outer: Steps | undefined;
   #count = 0;
   #listeners: (() => void)[] | undefined;
@@ -14,6 +16,7 @@ export class Steps {
   }
 
   begin(): void {
+    this.begun++;
     this.#count++;
     this.#outer?.begin();
   }

@@ -1,7 +1,7 @@
 import type { DescMethod } from "@bufbuild/protobuf";
 import type { Baggage, Identity, Trace } from "../context/identity.js";
 import type { Protocol } from "../wire/timeout.js";
-import type { CallRecord } from "./call-record.js";
+import type { CallRecord, WouldEnd } from "./call-record.js";
 import type { Outcome } from "./outcome.js";
 
 /** What is known of a call when it begins. */
@@ -24,8 +24,12 @@ export interface CallSpan {
   /** After `inject`: the members that the propagator has of its own, as Sentry's does. */
   readonly baggage?: Baggage | undefined;
   end(record: CallRecord, outcome: Outcome): void;
-  /** An older copy of the library has no such method. */
+  // An older copy of the library lacks the methods below.
   measure?(measurement: Measurement): void;
+  /** Counts now that the call would have been cut, since it may never end. */
+  wouldCut?(reason: WouldEnd): void;
+  /** Leaves the span's end out of the metrics. The result counts the call that it is an attempt of. */
+  asAttempt?(): (record: CallRecord, outcome: Outcome) => void;
 }
 
 /** What happened to a call, beside its record. */

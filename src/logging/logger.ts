@@ -90,11 +90,19 @@ export function logError(
 }
 
 /** Writes to the context's logger, or else as a warning of the process. */
-export function logWarning(ctx: Context, message: string): void {
+export function logWarning(ctx: Context, message: string, fields = {}): void {
   try {
     const logger = getLogger(ctx);
-    if (logger !== SILENT) logger.warn({}, message);
+    if (logger !== SILENT) logger.warn(fields, message);
     else (globalThis.process?.emitWarning ?? console.warn)(`connectrpc-context: ${message}`);
+  } catch {
+    // A logger that throws changes no result.
+  }
+}
+
+export function logInfo(ctx: Context, message: string, fields: Record<string, unknown>): void {
+  try {
+    getLogger(ctx).info(fields, message);
   } catch {
     // A logger that throws changes no result.
   }

@@ -1,5 +1,5 @@
 /** Taken now, so that a user's fake timers do not hold up the end of a stream. */
-const realSetTimeout = setTimeout;
+export const realSetTimeout = setTimeout;
 
 /**
  * Node's HTTP/2 client cancels an upload by ending it cleanly and then resetting it. So that such an

@@ -3,17 +3,20 @@ import { once } from "node:events";
 import http from "node:http";
 import {
   all,
+  background,
   contextFetch,
   contextHandler,
   createClientInterceptor,
   createHedgingInterceptor,
   createRetryInterceptor,
   current,
+  extractHeaders,
   run,
   withCancel,
   withoutCancel,
 } from "connectrpc-context";
 import { createGrpcClientInterceptor } from "connectrpc-context/grpc-js";
+import { contextPool } from "connectrpc-context/pg";
 import { LRUCache } from "lru-cache";
 import { describe, expect, test } from "vitest";
 import { call, codeOf, deferred, everyKind, forever } from "../support/calls.js";
@@ -129,6 +132,48 @@ describe.each([
   });
 });
 
+describe.each([true, false])("with enforce: %s, a warning names", (enforce) => {
+  test("a body that is first read after the answer", async () => {
+    const url = await listen(http.createServer((_, res) => res.end("late")));
+    const responses = [];
+    const work = async () => void responses.push(await contextFetch()(`${url}/report`));
+    const { warnings } = await answering(work, enforce);
+    expect(warnings()).toEqual([]);
+    expect(await codeOf(responses[0].text())).toBe(enforce ? "Canceled" : "OK");
+    expect(warnings()).toEqual([expect.stringContaining('"GET /report"')]);
+  });
+
+  test.each(["transaction", "contextPool"])("a %s between two statements", async (kind) => {
+    const [{ db, pool }, gate, ended] = [postgres.open({ max: 2 }), deferred(), []];
+    async function byHand(pause) {
+      const client = await contextPool(pool).connect();
+      try {
+        await client.query("BEGIN");
+        await pause();
+        await client.query("COMMIT");
+      } finally {
+        client.release();
+      }
+    }
+    const inTransaction = kind === "transaction" ? (pause) => db.transaction(pause) : byHand;
+    const work = () =>
+      new Promise((answer) => ended.push(codeOf(inTransaction(() => answer() ?? gate))));
+    const { warnings } = await answering(work, enforce);
+    expect(warnings()).toEqual([expect.stringContaining("a PostgreSQL transaction")]);
+    gate.resolve();
+    expect(await Promise.all(ended)).toEqual(Array(2).fill(enforce ? "Canceled" : "OK"));
+  });
+
+  test("a call that the reader of a message does not await", async () => {
+    const [{ client }, { logger, lines }] = [await callee(), captureLog()];
+    {
+      using ctx = extractHeaders(background(), {}, { enforce, logger });
+      void codeOf(run(ctx, () => client[enforce ? "get" : "put"]({})));
+    }
+    expect(lines).toMatchObject([{ msg: expect.stringMatching(/was cancelled.*message/) }]);
+  });
+});
+
 test("a retried call with no client interceptor is named too", async () => {
   const client = (await callee()).clientWith(createRetryInterceptor());
   const { warnings } = await answering(() => void codeOf(client.get({})), true);
@@ -200,16 +245,46 @@ test("a service with no pattern fixed answers as with no library, and is told of
   expect(answers).toEqual(alone.answers);
   const named = warningsIn(lines).map((line) => /\/(\w+)"/.exec(line)[1]);
   expect(named.sort()).toEqual(["Get", "Put", "ServerStream", "Unary"]);
-  expect(lines.filter(({ wouldEnd }) => wouldEnd === "canceled")).toHaveLength(1);
+  const marked = lines.filter(({ wouldEnd }) => wouldEnd === "canceled");
+  expect(marked.map(({ msg }) => msg)).toEqual([
+    expect.stringContaining("would have"),
+    "call ended",
+  ]);
+});
+
+/** Answers a request for each of `paths` with a fetch of `target(path)` under way. Gives the warnings. */
+async function warningsFor(paths, target = () => "/late") {
+  const { logger, lines } = captureLog();
+  const fetch = contextFetch(forever);
+  const route = ({ url }) => void fetch(target(url)).catch(() => {}) ?? new Response(null);
+  const handle = contextHandler(route, { logger });
+  for (const path of paths) await handle(new Request(`http://127.0.0.1${path}`));
+  return warningsIn(lines);
+}
+const many = (path) => Array.from({ length: 1100 }, path);
+
+test.each([
+  ["/users/alice", () => `/users${newPath()}`],
+  ["/repos/alice/site/main", (_, i) => `/repos/${"abc"[i % 3]}${newPath()}${newPath()}`],
+])("a route like %s gives few warnings, and leaves room for others", async (name, path) => {
+  const warnings = await warningsFor([...many(path), `/other${name}`]);
+  expect(warnings.length).toBeLessThan(130);
+  expect(warnings.join()).toContain("More paths like this one are not reported");
+  expect(warnings.at(-1)).toContain("/other");
+});
+
+test("a callee's path with a name in it gives few warnings", async () => {
+  const warnings = await warningsFor(
+    many(() => "/profile"),
+    () => `/people${newPath()}`,
+  );
+  expect(warnings).toHaveLength(21);
 });
 
 // Last, since it uses up what the process may report.
 test("callers that choose the paths get no more than a thousand warnings", async () => {
-  const { logger, lines } = captureLog();
-  const fetch = contextFetch(forever);
-  const handle = contextHandler(() => void fetch("/late").catch(() => {}) ?? new Response(null), {
-    logger,
-  });
-  for (let i = 0; i < 1100; i++) await handle(new Request(`http://127.0.0.1${newPath()}`));
-  expect([warningsIn(lines).length > 900, warningsIn(lines).length <= 1000]).toEqual([true, true]);
+  const paths = many((_, i) => `/any/${[...`${i}`].map((digit) => "abcdefghij"[digit]).join("/")}`);
+  const warnings = await warningsFor(paths);
+  expect([warnings.length > 600, warnings.length <= 1000]).toEqual([true, true]);
+  expect(warnings.at(-1)).toContain("no more are given");
 });

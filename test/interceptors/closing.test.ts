@@ -65,7 +65,7 @@ const CHAINS = {
 
 describe.each(SOCKET_WIRES)("when its caller leaves on %s", (wire) => {
   // On HTTP/1.1, Connect waits for ever for its last write, and so closes nothing by itself.
-  const chains = Object.entries(CHAINS).slice(wire.endsWith("/2") ? 0 : 2);
+  const chains = Object.entries(CHAINS).slice(wire.endsWith("/2") ? 0 : 1);
   describe.each(chains)("under %s", (_, chain) => {
     test.each([
       ["rethrows", undefined],

@@ -147,14 +147,14 @@ describe.each(Object.entries(CARRIERS))("under enforce: false, on %s", (_, serve
     expect(contexts[0].err.code).toBe(Code.Canceled);
   });
 
-  test("the function is asked once for each call, and only false turns it off", async () => {
+  test("the function is asked once for each call, and only true turns it on", async () => {
     const answers = [false, true, undefined];
     const enforce = vi.fn(() => answers.shift());
     const send = await serve(() => `${!!current().deadline}`, { enforce, maxTimeoutMs: 60_000 });
     expect([await send(), await send(), await send(), enforce.mock.calls.length]).toEqual([
       "false",
       "true",
-      "true",
+      "false",
       3,
     ]);
   });

@@ -172,3 +172,8 @@ export class Lease {
 function watchStatement(ctx: Context): () => void {
   return watchForAnswer(nodeOf(ctx), () => "a PostgreSQL statement");
 }
+
+/** For an open transaction, which is rolled back also if its context ends between two statements. */
+export function watchTransaction(ctx: Context): () => void {
+  return watchForAnswer(nodeOf(ctx), () => "a PostgreSQL transaction");
+}

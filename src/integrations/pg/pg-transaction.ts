@@ -8,7 +8,7 @@ import type { QueryResult, Transaction } from "../../database/types.js";
 import { kTransaction } from "../../keys/keys.js";
 import { shared } from "../../support/shared.js";
 import { connectionGone, outcomeUnknown, rolledBack } from "./errors.js";
-import { Lease } from "./lease.js";
+import { Lease, watchTransaction } from "./lease.js";
 import { type Joinable, joinedSession, type Session } from "./sessions.js";
 import { plainStatement, type Statement } from "./statement.js";
 
@@ -79,7 +79,8 @@ export class PgTransaction implements Transaction, Joinable {
     const transaction = new PgTransaction(pool, lease, ctx);
     try {
       await lease.query(ctx, { config: "BEGIN" });
-      const result = await call(withValue(ctx, kTransaction, transaction), body);
+      const unwatch = watchTransaction(ctx);
+      const result = await call(withValue(ctx, kTransaction, transaction), body).finally(unwatch);
       const committing = transaction.#commit(ctx);
       transaction.#finished = committing.then(
         () => true,

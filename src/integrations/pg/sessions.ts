@@ -1,7 +1,7 @@
 import type { PoolClient, QueryResult } from "pg";
 import type { Context } from "../../context/context.js";
 import { afterFunc } from "../../context/wait.js";
-import type { Lease } from "./lease.js";
+import { type Lease, watchTransaction } from "./lease.js";
 import { controlOf, resultOf, type Statement } from "./statement.js";
 
 /** What stands behind a client of `contextPool`, from `connect` to `release`. */
@@ -17,10 +17,10 @@ export interface Session {
  * (Drizzle does not if BEGIN fails), and its statements to clean up would be refused.
  */
 export function ownSession(lease: Lease): Session {
-  let unwatch: (() => void) | undefined;
+  let watches: (() => void)[] | undefined;
   const stopWatching = (): void => {
-    unwatch?.();
-    unwatch = undefined;
+    for (const unwatch of watches ?? []) unwatch();
+    watches = undefined;
   };
 
   return {
@@ -36,7 +36,7 @@ export function ownSession(lease: Lease): Session {
         throw error;
       } finally {
         if (lease.broken || !lease.inTransaction) stopWatching();
-        else unwatch ??= afterFunc(ctx, () => lease.abandon(ctx.err));
+        else watches ??= [watchTransaction(ctx), afterFunc(ctx, () => lease.abandon(ctx.err))];
       }
     },
     release(discard) {
