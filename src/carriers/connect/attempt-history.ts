@@ -1,6 +1,10 @@
+import { ConnectError } from "@connectrpc/connect";
+import { recordOf } from "../../call/call.js";
 import type { ClientCall } from "../../call/client-call.js";
+import { failed, interrupted, type Outcome } from "../../call/outcome.js";
 import type { CallSpan } from "../../call/telemetry.js";
 import { type ContextNode, withIdentity } from "../../context/context-node.js";
+import type { Ending } from "../../context/ending.js";
 import type { Identity } from "../../context/identity.js";
 
 /**
@@ -14,20 +18,48 @@ export class AttemptHistory {
   /** The first attempt's, for the metrics of all. */
   span: CallSpan | undefined;
   #first: Identity | undefined;
-  #attempts = 0;
+  readonly #attempts: ClientCall[] = [];
+  /** Counts the whole call in the metrics, which leave out its attempts. */
+  #count: ReturnType<NonNullable<CallSpan["asAttempt"]>> | undefined;
 
   /** `timed` is whether the caller gave a timeout. An attempt's header may hold its own. */
   constructor(public timed: boolean) {}
 
   adopt(call: ClientCall): void {
     const { startedAt, defaultMs, reserveMs, ctx, span } = call.start;
-    call.notes.attempt = ++this.#attempts;
+    call.notes.attempt = this.#attempts.push(call);
+    const count = span?.asAttempt?.();
+    this.#count ??= count;
     this.span ??= span;
     if (this.#first) return;
     this.#first = ctx.identity;
     this.deadline = startedAt + defaultMs;
     this.timed ||= defaultMs !== Infinity;
     this.reserveMs = reserveMs;
+  }
+
+  /** For a call that has its answer. That of a stream is counted when the stream has ended. */
+  answered(): void {
+    const winner =
+      this.#attempts.find(({ outcome }) => outcome?.kind === "ok") ?? this.#attempts.at(-1);
+    if (this.#count) winner?.onEnd((outcome) => this.#countAs(winner, outcome));
+  }
+
+  /** For a call that has failed with `error`, or because its context had the `ending`. */
+  failed(error: unknown, ending: Ending | undefined): void {
+    const last = this.#attempts.at(-1);
+    if (!this.#count || !last) return;
+    const own = this.#attempts.find(
+      ({ outcome }) => outcome?.kind !== "ok" && outcome?.error === error,
+    );
+    const outcome = ending ? interrupted(ending) : own?.outcome;
+    this.#countAs(own ?? last, outcome ?? failed(ConnectError.from(error), error));
+  }
+
+  #countAs(attempt: ClientCall, outcome: Outcome): void {
+    const durationMs = performance.now() - (this.#attempts[0] ?? attempt).start.startedAt;
+    const record = recordOf(attempt, { outcome, wouldEnd: attempt.wouldEnd });
+    this.#count?.({ ...record, durationMs }, outcome);
   }
 
   /** `parent`, with the first attempt's IDs where it has none. */

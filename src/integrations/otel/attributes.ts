@@ -55,6 +55,14 @@ export function metricAttributes(
   };
 }
 
+/** The server of a client's call, as gRPC names a channel's target. */
+export function targetOf(start: Attributes): string {
+  const address = start["server.address"] as string | undefined;
+  // A browser's URL may be relative.
+  if (address === undefined) return "other";
+  return `dns:///${address.includes(":") ? `[${address}]` : address}:${start["server.port"]}`;
+}
+
 const AUTHORITY = /^(https?):\/\/(?:[^/?#]*@)?(?:\[([^\]]+)\]|([^/?#:]+))(?::(\d+))?/i;
 
 function serverOf(url: string): { address?: string; port?: number } {

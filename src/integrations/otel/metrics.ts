@@ -9,7 +9,7 @@ import type { CallRecord } from "../../call/call-record.js";
 import { isInterruption, type Outcome } from "../../call/outcome.js";
 import { isCallEnded } from "../../call/outliving.js";
 import type { Measurement } from "../../call/telemetry.js";
-import { SCHEMA_URL, SCOPE } from "./attributes.js";
+import { SCHEMA_URL, SCOPE, targetOf } from "./attributes.js";
 
 const SECONDS = [0.005, 0.01, 0.025, 0.05, 0.075, 0.1, 0.25, 0.5, 0.75, 1, 2.5, 5, 7.5, 10];
 /** The buckets of gRFC A96. */
@@ -88,22 +88,33 @@ export class Metrics {
       });
   }
 
-  end(record: CallRecord, outcome: Outcome, attributes: Attributes, otel: OtelContext): void {
-    const { side, method, wouldEnd, endReason } = record;
+  end(record: CallRecord, attributes: Attributes, otel: OtelContext): void {
+    const { side, method } = record;
     this.#durations[side].record(record.durationMs / 1000, attributes, otel);
     if (side === "server" && record.timeoutMs === undefined)
       this.#endless.add(1, { "rpc.method": method });
-    if (!wouldEnd && !isInterruption(outcome)) return;
-    const hasOutlived = isInterruption(outcome) && isCallEnded(outcome.ending);
+  }
+
+  /** Counts the call of `record` if it was cut, or would have been. */
+  anyCut({ side, method, wouldEnd, endReason }: CallRecord, outcome: Outcome): void {
+    // A served call can end with its connection, while its handler is left running.
+    if (isInterruption(outcome) && (side === "client" || !wouldEnd))
+      this.cut(method, side, isCallEnded(outcome.ending) ? "outlived" : endReason, true);
+    else if (wouldEnd) this.cut(method, side, wouldEnd, false);
+  }
+
+  cut(method: string, side: CallRecord["side"], reason: string, enforced: boolean): void {
     this.#cuts.add(1, {
       "rpc.method": method,
       "connectrpc_context.side": side,
-      "connectrpc_context.reason": wouldEnd ?? (hasOutlived ? "outlived" : endReason),
-      "connectrpc_context.enforced": !wouldEnd,
+      "connectrpc_context.reason": reason,
+      "connectrpc_context.enforced": enforced,
     });
   }
 
-  measure(method: string, measurement: Measurement): void {
+  /** `start` has the attributes that the call's span began with. */
+  measure(start: Attributes, measurement: Measurement): void {
+    const method = start["rpc.method"] as string;
     const { of } = measurement;
     if (of === "overrun") {
       this.#overruns.record(measurement.ms / 1000, { "rpc.method": method });
@@ -117,7 +128,10 @@ export class Metrics {
     } else if (of === "throttled") {
       this.#throttled.add(measurement.count, { "rpc.method": method });
     } else {
-      this.#attempts[of].record(measurement.count, { "grpc.method": method });
+      this.#attempts[of].record(measurement.count, {
+        "grpc.method": method,
+        "grpc.target": targetOf(start),
+      });
     }
   }
 }

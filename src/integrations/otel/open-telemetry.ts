@@ -108,6 +108,14 @@ export function openTelemetry(options: OpenTelemetryOptions = {}): Telemetry {
     }
     const bridge = new OtelBridge(otel, identity, ids, recording);
     let baggage: Baggage | undefined;
+    let isAttempt = false;
+    let isCutCounted = false;
+    const count = (record: CallRecord, outcome: Outcome, status?: Attributes): void => {
+      if (!wanted) return;
+      const all = metricAttributes(info, attributes, status ?? statusAttributes(info, record.code));
+      meters().end(record, all, otel);
+      if (!isCutCounted) meters().anyCut(record, outcome);
+    };
     return {
       identity: bridge.identity,
       inject(header) {
@@ -120,10 +128,18 @@ export function openTelemetry(options: OpenTelemetryOptions = {}): Telemetry {
         if (!wanted || !span) return;
         const status = statusAttributes(info, record.code);
         endSpan(span, record, outcome, status);
-        meters().end(record, outcome, metricAttributes(info, attributes, status), otel);
+        if (!isAttempt) count(record, outcome, status);
       },
       measure(measurement) {
-        if (wanted) meters().measure(attributes["rpc.method"] as string, measurement);
+        if (wanted) meters().measure(attributes, measurement);
+      },
+      wouldCut(reason) {
+        isCutCounted = true;
+        if (wanted) meters().cut(attributes["rpc.method"] as string, info.side, reason, false);
+      },
+      asAttempt() {
+        isAttempt = true;
+        return count;
       },
     };
   }
