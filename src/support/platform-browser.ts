@@ -33,3 +33,10 @@ export function keepTraceHeadersSingle(): void {}
 export function isFetchTraced(): boolean {
   return false;
 }
+
+/** A browser does not show a request once it has been made. */
+export function afterAgents(_edit: unknown): void {}
+
+export function loadedPackage(_name: string): object | undefined {
+  return undefined;
+}

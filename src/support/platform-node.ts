@@ -30,4 +30,13 @@ export function hasAbortListeners(signal: AbortSignal): boolean {
   }
 }
 
+/** The exports of a CommonJS package that the process has loaded, wherever that is installed. */
+export function loadedPackage(name: string): object | undefined {
+  const { cache = {} } =
+    process.getBuiltinModule?.("node:module").createRequire(process.execPath) ?? {};
+  const isIt = (path: string): boolean => path.replaceAll("\\", "/").endsWith(`/${name}/index.js`);
+  return cache[Object.keys(cache).find(isIt) ?? ""]?.exports;
+}
+
+export { afterAgents } from "./after-agents.js";
 export { isFetchTraced, keepTraceHeadersSingle } from "./undici-headers.js";

@@ -1,11 +1,13 @@
 import type { StorageClass } from "./scope.js";
 
 export {
+  afterAgents,
   allowManyListeners,
   captureScope,
   hasAbortListeners,
   isFetchTraced,
   keepTraceHeadersSingle,
+  loadedPackage,
 } from "./platform-browser.js";
 
 /**

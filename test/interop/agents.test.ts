@@ -6,8 +6,8 @@ import { DATADOG, ELASTIC, SENTRY, services } from "./agents/rig.js";
 
 const WIRES = ["connect/1.1", "connect-fetch/1.1", "grpc/2"];
 const PRIORITY = "connectrpc-context-priority";
-const datadog = blockOf("docs/tracing.md", "datadog.ts");
-const sentry = blockOf("docs/tracing.md", "sentry.ts");
+const datadog = blockOf("docs/agents.md", "datadog.ts");
+const sentry = blockOf("docs/agents.md", "sentry.ts");
 const without = (setUp, word) => setUp.replace(new RegExp(`^.*${word}.*$`, "m"), "");
 const rate = (share) => ({ SENTRY_TRACES_SAMPLE_RATE: `${share}` });
 const shape = ({ traces, orphans, spans, printed }) => [
@@ -148,7 +148,7 @@ describe.each([
 });
 
 describe("Elastic", () => {
-  const setUp = blockOf("docs/tracing.md", "elastic.cjs");
+  const setUp = blockOf("docs/agents.md", "elastic.cjs");
   const [alone, defaults, telemetry] = ["alone", "defaults", "telemetry"].map((mode) =>
     services(ELASTIC, setUp, mode),
   );

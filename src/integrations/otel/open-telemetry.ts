@@ -6,7 +6,6 @@ import {
   type MeterProvider,
   metrics,
   type Context as OtelContext,
-  type ProxyTracerProvider,
   propagation,
   type Span,
   SpanKind,
@@ -15,6 +14,7 @@ import {
   type TracerProvider,
   trace,
 } from "@opentelemetry/api";
+import { isSentryOff } from "../../agents/parent.js";
 import type { CallRecord } from "../../call/call-record.js";
 import { isInterruption, type Outcome } from "../../call/outcome.js";
 import {
@@ -28,13 +28,8 @@ import {
 import type { Baggage } from "../../context/identity.js";
 import { checkFunction } from "../../support/check.js";
 import { warnOfUnknown } from "../../support/warn.js";
-import {
-  metricAttributes,
-  SCHEMA_URL,
-  SCOPE,
-  startAttributes,
-  statusAttributes,
-} from "./attributes.js";
+import { recordedSpan, writeTrace } from "../../wire/trace-context.js";
+import { metricAttributes, startAttributes, statusAttributes } from "./attributes.js";
 import { type Metrics, metricsOf } from "./metrics.js";
 import {
   changeBaggage,
@@ -45,7 +40,8 @@ import {
   toTrace,
 } from "./otel-bridge.js";
 import { serverParent } from "./server-parent.js";
-import { injectSpan, NO_PROPAGATOR } from "./trace-headers.js";
+import { injectSpan, isSentrys, lacksTraceparent, NO_PROPAGATOR } from "./trace-headers.js";
+import { tracerOf } from "./tracer.js";
 
 export interface OpenTelemetryOptions {
   /** Default: the global one, also if it is registered later. */
@@ -66,7 +62,7 @@ export interface OpenTelemetryOptions {
  * createServerInterceptor({ telemetry: openTelemetry() });
  */
 export function openTelemetry(options: OpenTelemetryOptions = {}): Telemetry {
-  const { tracerProvider = trace.getTracerProvider(), meterProvider } = options;
+  const { tracerProvider, meterProvider } = options;
   const { propagator = propagation, filter = () => true } = options;
   warnOfUnknown("openTelemetry", options, [
     "tracerProvider",
@@ -74,11 +70,12 @@ export function openTelemetry(options: OpenTelemetryOptions = {}): Telemetry {
     "propagator",
     "filter",
   ]);
-  checkFunction(tracerProvider?.getTracer, "tracerProvider.getTracer");
+  if (tracerProvider !== undefined)
+    checkFunction(tracerProvider?.getTracer, "tracerProvider.getTracer");
   if (meterProvider !== undefined) checkFunction(meterProvider?.getMeter, "meterProvider.getMeter");
   checkFunction(propagator?.fields, "propagator.fields");
   checkFunction(filter, "filter");
-  const tracer = tracerProvider.getTracer(SCOPE, undefined, { schemaUrl: SCHEMA_URL });
+  const currentTracer = tracerOf(tracerProvider);
   const meters = (): Metrics => metricsOf(meterProvider ?? metrics.getMeterProvider());
 
   function begin(
@@ -87,6 +84,7 @@ export function openTelemetry(options: OpenTelemetryOptions = {}): Telemetry {
     parent: OtelContext,
     links?: Link[],
   ): CallSpan {
+    const { tracer, recording: hasSdk } = currentTracer();
     const above = spanIn(parent);
     // Plain HTTP has its own conventions and its own instrumentation.
     const wanted = typeof info.method !== "string" && filter(info.method);
@@ -98,8 +96,10 @@ export function openTelemetry(options: OpenTelemetryOptions = {}): Telemetry {
       ? tracer.startSpan(attributes["rpc.method"] as string, spanOptions, parent)
       : trace.getSpan(parent);
     let otel = span ? trace.setSpan(parent, span) : parent;
-    const own = spanIn(otel);
-    const recording = hasSdk(tracerProvider);
+    // Sentry keeps its provider when it is off, and its spans then lose the trace that arrived.
+    const isIdle = isSentryOff() && isSentrys(propagator) && !span?.isRecording();
+    const recording = hasSdk && !isIdle;
+    const own = isIdle ? undefined : spanIn(otel);
     let ids = own ? toTrace(own) : identity.trace;
     if (!recording && (!own || (wanted && own.spanId === above?.spanId))) {
       // The API hands back the parent's IDs, or zeros. With no spans to orphan, ours stand in.
@@ -120,6 +120,9 @@ export function openTelemetry(options: OpenTelemetryOptions = {}): Telemetry {
       identity: bridge.identity,
       inject(header) {
         baggage = injectSpan(propagator, otel, header);
+        if (isIdle) writeTrace(header, ids);
+        else if (lacksTraceparent(propagator, otel))
+          writeTrace(header, recordedSpan({ ...ids, state: undefined }));
       },
       get baggage() {
         return baggage;
@@ -156,13 +159,8 @@ export function openTelemetry(options: OpenTelemetryOptions = {}): Telemetry {
   }
 
   const withoutOption = tracingWith(NO_PROPAGATOR);
-  setMessageTracing(() => (hasSdk(tracerProvider) ? withoutOption : undefined));
+  setMessageTracing(() => (currentTracer().recording ? withoutOption : undefined));
   return { [kTracing]: tracingWith(propagator) };
-}
-
-/** The API's own provider is a proxy, which has no tracer until an SDK is registered. */
-function hasSdk(provider: TracerProvider & Partial<ProxyTracerProvider>): boolean {
-  return !provider.getDelegateTracer || provider.getDelegateTracer(SCOPE) !== undefined;
 }
 
 function endSpan(span: Span, record: CallRecord, outcome: Outcome, status: Attributes): void {

@@ -9,7 +9,7 @@ import {
   type SpanContext,
   trace,
 } from "@opentelemetry/api";
-import { contained } from "../../call/agents.js";
+import { contained } from "../../agents/added-headers.js";
 import { ambientContext } from "../../context/ambient.js";
 import { nodeOf } from "../../context/context-node.js";
 import type { Baggage, BaggageMember, Bridge, Identity, Trace } from "../../context/identity.js";

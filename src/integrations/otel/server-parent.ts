@@ -10,7 +10,8 @@ import {
   type TextMapPropagator,
   trace,
 } from "@opentelemetry/api";
-import { isAgentsRequest, kSilenced, kSuppressed } from "../../call/agents.js";
+import { kSilenced, kSuppressed } from "../../agents/added-headers.js";
+import { isAgentsRequest } from "../../agents/parent.js";
 import type { Identity } from "../../context/identity.js";
 import { readTrace } from "../../wire/trace-context.js";
 import { otelContextOf, spanIn, syncedWith } from "./otel-bridge.js";

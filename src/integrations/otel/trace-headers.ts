@@ -8,6 +8,8 @@ import {
   type TextMapSetter,
   trace,
 } from "@opentelemetry/api";
+import { kSuppressed } from "../../agents/added-headers.js";
+import { isSentryOff, sentryPropagates } from "../../agents/parent.js";
 import type { Baggage } from "../../context/identity.js";
 import { BAGGAGE, parseBaggage } from "../../wire/baggage.js";
 import { MAX_LENGTH, single } from "../../wire/header-text.js";
@@ -30,17 +32,22 @@ export const NO_PROPAGATOR: TextMapPropagator = {
   extract: (otel) => otel,
 };
 
-/** `otel` with the caller's span. A propagator with no fields is the API's no-op: W3C stands in. */
+/**
+ * `otel` with the caller's span. W3C stands in for the API's no-op propagator, which has no fields,
+ * and for that of a Sentry that is off.
+ */
 export function extractSpan(
   propagator: TextMapPropagator,
   otel: OtelContext,
   header: Headers,
 ): OtelContext {
-  if (propagator.fields().length > 0) {
-    return propagation.deleteBaggage(propagator.extract(otel, header, getter));
-  }
+  const hasFields = propagator.fields().length > 0;
+  const read = hasFields
+    ? propagation.deleteBaggage(propagator.extract(otel, header, getter))
+    : otel;
+  if (hasFields && !(isSentryOff() && isSentrys(propagator))) return read;
   const remote = readTrace(header);
-  return remote ? trace.setSpanContext(otel, toSpanContext(remote)) : otel;
+  return remote ? trace.setSpanContext(read, toSpanContext(remote)) : read;
 }
 
 /** Writes the headers that name the span of `otel`. Returns the propagator's own baggage. */
@@ -72,4 +79,16 @@ export function injectSpan(
     propagator.inject(isSame ? active : plain, header, setter);
   });
   return parseBaggage(own);
+}
+
+/** Whether it is Sentry's propagator alone, with no W3C one beside it. */
+export function isSentrys(propagator: TextMapPropagator): boolean {
+  const fields = propagator.fields();
+  return fields.includes("sentry-trace") && !fields.includes(TRACESTATE);
+}
+
+/** Sentry's propagator writes no `traceparent` while Sentry is off, nor before version 10. */
+export function lacksTraceparent(propagator: TextMapPropagator, otel: OtelContext): boolean {
+  const isWanted = isSentryOff() || sentryPropagates();
+  return isWanted && isSentrys(propagator) && !otel.getValue(kSuppressed);
 }

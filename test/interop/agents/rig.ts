@@ -1,7 +1,7 @@
 // Two services in processes of their own, whose agents send their spans to a mock on loopback.
 import { execFileSync, fork } from "node:child_process";
 import { once } from "node:events";
-import { mkdirSync, rmSync } from "node:fs";
+import { mkdirSync, mkdtempSync, rmSync, symlinkSync } from "node:fs";
 import http from "node:http";
 import { join, resolve } from "node:path";
 import { gunzipSync } from "node:zlib";
@@ -13,19 +13,34 @@ import { scratchFolder } from "../../support/scratch.js";
 import { dial } from "../../support/servers.js";
 
 // Inside the checkout, where the agents and the package can be imported by name.
-const BUILT = resolve(".docs-agents");
+const BUILT = resolve(mkdtempSync(".docs-agents-"));
 const tools = scratchFolder();
 // dd-trace 6 needs Node 22.
 const execPath = join(tools, "node_modules/node/bin/node");
-const asCommonJs = { bundle: true, packages: "external", platform: "node", tsconfigRaw: {} };
+const EXTENSIONS = { cjs: "cjs", esm: "mjs" };
+
+function build(format, name, source) {
+  const outfile = join(BUILT, `${name}.${EXTENSIONS[format]}`);
+  buildSync({
+    bundle: true,
+    packages: "external",
+    platform: "node",
+    tsconfigRaw: {},
+    format,
+    outfile,
+    ...source,
+  });
+  return outfile;
+}
 
 beforeAll(() => {
-  execFileSync("npm", ["install", "--prefix", tools, "node@24", "elastic-apm-node@4.18.0"], {
-    stdio: "pipe",
-  });
-  mkdirSync(BUILT, { recursive: true });
-  const entryPoints = ["test/interop/agents/service.ts"];
-  buildSync({ ...asCommonJs, entryPoints, outfile: join(BUILT, "service.cjs") });
+  const more = ["elastic-apm-node@4.18.0", "sentry-9@npm:@sentry/node@9"];
+  execFileSync("npm", ["install", "--prefix", tools, "node@24", ...more], { stdio: "pipe" });
+  mkdirSync(join(BUILT, "node_modules"));
+  for (const name of ["elastic-apm-node", "sentry-9"])
+    symlinkSync(join(tools, "node_modules", name), join(BUILT, "node_modules", name));
+  for (const format of ["cjs", "esm"])
+    build(format, "service", { entryPoints: ["test/interop/agents/service.ts"] });
   return () => rmSync(BUILT, { recursive: true });
 });
 
@@ -69,7 +84,6 @@ export const ELASTIC = {
   spansIn: elasticSpans,
   flush: "() => apm.flush()",
   env: (url) => ({
-    NODE_PATH: join(tools, "node_modules"),
     ELASTIC_APM_SERVER_URL: url,
     ELASTIC_APM_API_KEY: "none",
     ELASTIC_APM_SERVICE_NAME: "probe",
@@ -101,8 +115,18 @@ export const SENTRY = {
 
 let setUps = 0;
 
-/** Starts services A and B under `setUp`, for the tests of one block. */
-export function services(agent, setUp, mode, env = {}) {
+/**
+ * Starts services A and B under `setUp`, for the tests of one block. `flags` are Node's, with the name of
+ * a file of the manual in the place of the set-up.
+ */
+export function services(
+  agent,
+  setUp,
+  mode,
+  env = {},
+  format = "cjs",
+  flags = "--import ./set-up.js",
+) {
   const spans = [];
   const printed = [];
   const children = [];
@@ -112,14 +136,15 @@ export function services(agent, setUp, mode, env = {}) {
     res.end("{}");
   });
   beforeAll(async () => {
-    const outfile = join(BUILT, `${setUps++}.cjs`);
     const contents = `${setUp}\nglobalThis.flushAgent = ${agent.flush};`;
-    buildSync({ ...asCommonJs, stdin: { contents, resolveDir: "." }, outfile });
+    const stdin = { contents, resolveDir: "." };
+    const file = build(flags.includes(".cjs") ? "cjs" : format, setUps++, { stdin });
+    const execArgv = flags.split(" ").map((word) => (word.startsWith("./") ? file : word));
     const options = { env: { ...agent.env(await listenOnLoopback(mock)), ...env }, silent: true };
     for (const _ of "AB") {
       const args = [JSON.stringify({ mode })];
-      const execArgv = ["--import", outfile];
-      const child = fork(join(BUILT, "service.cjs"), args, { ...options, execPath, execArgv });
+      const service = join(BUILT, `service.${EXTENSIONS[format]}`);
+      const child = fork(service, args, { ...options, execPath, execArgv, cwd: BUILT });
       for (const out of [child.stdout, child.stderr])
         out.on("data", (text) => printed.push(`${text}`));
       children.push(child);

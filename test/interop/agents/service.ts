@@ -1,4 +1,5 @@
 // A service under a vendor's agent, which is loaded before it. A request's text is a plan.
+import { AsyncLocalStorage } from "node:async_hooks";
 import http from "node:http";
 import http2 from "node:http2";
 import { createClient } from "@connectrpc/connect";
@@ -15,14 +16,26 @@ const TRANSPORTS = {
   "connect/1.1": node.createConnectTransport,
   "connect-fetch/1.1": web.createConnectTransport,
   "grpc/2": node.createGrpcTransport,
+  "connect/2": node.createConnectTransport,
+  "grpc-web/2": node.createGrpcWebTransport,
+  "grpc-web/1.1": node.createGrpcWebTransport,
 };
+/** Runs a function as a job does that no request has started. */
+const outsideAnyRequest = AsyncLocalStorage.snapshot();
 
-async function forward({ url, wire, client, tagged }) {
+async function forward({ url, wire, client, tagged, isJob, byHand }) {
   const interceptors =
     mode === "alone" ? [] : [library.createClientInterceptor({ ...options, ...client })];
-  const transport = TRANSPORTS[wire]({ baseUrl: url, httpVersion: "1.1", interceptors });
+  const transport = TRANSPORTS[wire]({
+    baseUrl: url,
+    httpVersion: wire.split("/")[1],
+    interceptors,
+  });
   const send = async () =>
-    JSON.parse((await createClient(ProbeService, transport).unary({ text: "{}" })).text);
+    JSON.parse(
+      (await createClient(ProbeService, transport).unary({ text: "{}" }, { headers: byHand })).text,
+    );
+  if (isJob) return { next: await outsideAnyRequest(send) };
   if (!tagged) return { next: await send() };
   const ctx = library.withPriority(
     library.withBaggage(library.current(), "ours", "é"),
