@@ -1,6 +1,7 @@
-import { Code } from "@connectrpc/connect";
+import { Code, type ConnectError } from "@connectrpc/connect";
 import { hasCode, stacklessError } from "../context/ending.js";
 import { brokenConnection } from "./connection-failure.js";
+import { isCutShort, isGivenUp, type Streamed } from "./response-ending.js";
 
 /**
  * Both ends of a call time its deadline, and the first to fire resets the stream. The other
@@ -9,12 +10,24 @@ import { brokenConnection } from "./connection-failure.js";
 export const DEADLINE_RACE_MS = 10;
 
 /** What a client makes of its transport's error, with `leftMs` to go until the deadline it sent. */
-export function clientErrorOf(thrown: unknown, leftMs: number): unknown {
-  // Some servers, Go's among them, reset the stream when their timer fires.
-  if (hasCode(thrown, Code.Canceled) && leftMs <= DEADLINE_RACE_MS) {
+export function clientErrorOf(thrown: unknown, leftMs: number, streamed?: Streamed): unknown {
+  const broken = brokenConnection(thrown) ?? (isCutShort(thrown, streamed) && cutShort(thrown));
+  // Go's servers reset the stream when their timer fires, and each proxy has a way of its own.
+  if (
+    leftMs <= DEADLINE_RACE_MS &&
+    (broken || hasCode(thrown, Code.Canceled) || isGivenUp(thrown))
+  ) {
     return stacklessError("the operation timed out", Code.DeadlineExceeded, thrown);
   }
-  return brokenConnection(thrown) ?? thrown;
+  return broken || thrown;
+}
+
+function cutShort(cause: unknown): ConnectError {
+  return stacklessError(
+    "the connection failed: the response was cut short",
+    Code.Unavailable,
+    cause,
+  );
 }
 
 /** The name of a code in the Connect protocol, such as "deadline_exceeded", or "ok". */
