@@ -9,11 +9,15 @@ import { warnOfUnknown } from "../support/warn.js";
 import { parsePushback, RETRY_PUSHBACK } from "../wire/retry-headers.js";
 import { DEADLINE_RACE_MS } from "../wire/status.js";
 import { HedgingDelay } from "./hedging-delay.js";
+import { HedgingOdds } from "./hedging-odds.js";
 import { isRepeatable, type Series, seriesInterceptor } from "./series.js";
 import { createThrottle, type ThrottleOptions } from "./throttle.js";
 
 export interface HedgingInterceptorOptions {
-  /** The wait before each further attempt. Default: learnt from the method's recent times. */
+  /**
+   * The wait before each further attempt. Default: learnt from the method's recent times, and then
+   * a method whose hedges do not win is left alone.
+   */
   delayMs?: number;
   /** The first attempt included. Default 2. */
   maxAttempts?: number;
@@ -48,9 +52,14 @@ export function createHedgingInterceptor(options: HedgingInterceptorOptions = {}
   checkCount(1, maxAttempts, "maxAttempts");
   checkFunction(applies, "applies");
   const throttle = createThrottle(limits, TOKEN_RATIO);
-  const delays = new WeakMap<DescMethod, HedgingDelay>();
+  const learnt = new WeakMap<DescMethod, { delay: HedgingDelay; odds: HedgingOdds }>();
 
-  function hedge(series: Series, url: string, delayMs: number): Promise<RpcResponse> {
+  function hedge(
+    series: Series,
+    url: string,
+    delayMs: number,
+    odds?: HedgingOdds,
+  ): Promise<RpcResponse> {
     return new Promise((resolve, reject) => {
       let running = 0;
       let stopped = false;
@@ -75,9 +84,10 @@ export function createHedgingInterceptor(options: HedgingInterceptorOptions = {}
       }
 
       function start(): void {
-        running++;
-        series.attempt().then(resolve, onFailure);
-        plan(delayMs, () => permits(throttle?.take(url)));
+        const attempt = series.attempt();
+        if (running++ > 0) odds?.judge(attempt, sleep(series.ctx, delayMs));
+        attempt.then(resolve, onFailure);
+        plan(delayMs, () => (odds?.allowsHedge() ?? true) && permits(throttle?.take(url)));
       }
 
       function onFailure(error: unknown): void {
@@ -91,7 +101,7 @@ export function createHedgingInterceptor(options: HedgingInterceptorOptions = {}
         const allowed = throttle?.fail(url);
         stopped ||= pushbackMs === Infinity || error.code === Code.ResourceExhausted;
         stopped ||= series.made < maxAttempts && !permits(allowed);
-        if (!plan(pushbackMs, () => true) && running === 0) reject(error);
+        if (!plan(pushbackMs, () => true) && running === 0) reject(series.giveUp(error));
       }
 
       start();
@@ -105,11 +115,11 @@ export function createHedgingInterceptor(options: HedgingInterceptorOptions = {}
     throttle,
     async (series, { method, url }) => {
       if (delayMs !== undefined) return await hedge(series, url, delayMs);
-      const delay = delays.get(method) ?? new HedgingDelay();
-      delays.set(method, delay);
+      const known = learnt.get(method) ?? { delay: new HedgingDelay(), odds: new HedgingOdds() };
+      learnt.set(method, known);
       const startedAt = performance.now();
-      const res = await hedge(series, url, delay.ms);
-      delay.record(performance.now() - startedAt);
+      const res = await hedge(series, url, known.delay.ms, known.odds);
+      known.delay.record(performance.now() - startedAt);
       return res;
     },
   );

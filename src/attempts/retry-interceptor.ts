@@ -93,10 +93,10 @@ export function createRetryInterceptor(options: RetryInterceptorOptions = {}): I
         waitMs = pushbackMs ?? Math.min(backoffMs, maxBackoffMs) * (0.8 + 0.4 * Math.random());
         backoffMs = pushbackMs === undefined ? backoffMs * backoffMultiplier : initialBackoffMs;
         const fits = waitMs + DEADLINE_RACE_MS < series.leftMs;
-        if (!fits || series.made >= maxAttempts) throw error;
+        if (!fits || series.made >= maxAttempts) throw series.giveUp(error);
         if (!allowed) {
           series.throttled++;
-          throw error;
+          throw series.giveUp(error);
         }
       }
       await sleep(series.ctx, waitMs);

@@ -3,6 +3,7 @@ import { stacklessError } from "../context/ending.js";
 import { shared } from "../support/shared.js";
 import { httpStatusIn } from "../wire/http-status.js";
 import { sendable } from "../wire/response-headers.js";
+import { parsePushback, RETRY_PUSHBACK } from "../wire/retry-headers.js";
 
 /** The errors of downstream calls by their metadata objects, each with the entries that arrived. */
 const arrived = shared(
@@ -19,6 +20,14 @@ export function markDownstream(error: ConnectError, metadata: object = error.met
     arrived.set(metadata, { error, entries: new Headers(error.metadata) });
 }
 
+/** The metadata objects of the errors that a client has given up repeating. */
+const exhausted = shared("exhausted errors", () => new WeakSet<object>());
+
+/** Records that the attempts of a call are used up, so that no caller repeats them all. */
+export function markExhausted(error: ConnectError): void {
+  exhausted.add(error.metadata);
+}
+
 export function downstreamErrorWith(metadata: unknown): ConnectError | undefined {
   return arrived.get(metadata as object)?.error;
 }
@@ -27,6 +36,7 @@ export function downstreamErrorWith(metadata: unknown): ConnectError | undefined
 export function markCopy(copy: ConnectError, metadata: object): void {
   const origin = arrived.get(metadata);
   if (origin) arrived.set(copy.metadata, origin);
+  if (exhausted.has(metadata)) markExhausted(copy);
 }
 
 /** Whether `status`, which stands for what a handler threw, is that of a downstream call. */
@@ -37,7 +47,8 @@ export function isDownstream(status: ConnectError, thrown: unknown): boolean {
 
 /**
  * A copy of `status` for one caller; the original may be a constant that many calls throw. It has
- * the metadata that the handler set and that is safe to send, and none that a callee sent.
+ * the metadata that the handler set and that is safe to send, and none that a callee sent. If the
+ * call that failed must not be repeated, it says so.
  */
 export function copyForCaller(status: ConnectError, cause: unknown): ConnectError {
   // Half of a surrogate pair, which JSON can carry, makes Connect throw as it writes gRPC trailers.
@@ -50,6 +61,10 @@ export function copyForCaller(status: ConnectError, cause: unknown): ConnectErro
   for (const [name, value] of sendable(status.metadata)) {
     if (theirs?.get(name) !== status.metadata.get(name)) copy.metadata.append(name, value);
   }
+  const isForbidden = parsePushback(theirs?.get(RETRY_PUSHBACK) ?? null) === Infinity;
+  // What the handler has said of retries itself stands.
+  if ((isForbidden || exhausted.has(status.metadata)) && !copy.metadata.has(RETRY_PUSHBACK))
+    copy.metadata.set(RETRY_PUSHBACK, "-1");
   return copy;
 }
 
