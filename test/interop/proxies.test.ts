@@ -13,7 +13,7 @@ import {
   withTimeout,
 } from "connectrpc-context";
 import { beforeAll, describe, expect, onTestFinished, test } from "vitest";
-import { call, codeOf, everyKind, forever } from "../support/calls.js";
+import { call, codeOf, everyKind, failure, forever } from "../support/calls.js";
 import { until } from "../support/clock.js";
 import { blockOf } from "../support/doc-blocks.js";
 import { freePort, isListening } from "../support/free-port.js";
@@ -76,6 +76,25 @@ describe("Envoy", () => {
   test("with a route timeout, a call that has time left is Unavailable", async () => {
     expect(await codeOf(without("timeout: 0s", "timeout: 0.1s", forever))).toBe("Unavailable");
   });
+
+  test.each(["grpc/2", "connect/2"])(
+    "on %s, its end of a call at grpc-timeout is DeadlineExceeded under a reserve",
+    async (wire) => {
+      const obeying = (config) =>
+        config.replace("timeout: 0s", "timeout: 0s, max_grpc_timeout: 0s");
+      const timing = (config) => config.replace("timeout: 0s", "timeout: 0.3s");
+      const url = await behindEnvoy(
+        await serve(everyKind(forever), { interceptors: [] }),
+        wire === "grpc/2" ? obeying : timing,
+      );
+      const client = dial(url, [createClientInterceptor({ reserveMs: 60_000 })], wire);
+      const error = await failure(client.unary({}, callOptions(withTimeout(background(), 60_300))));
+      expect([Code[error.code], Code[error.cause.code]]).toEqual([
+        "DeadlineExceeded",
+        "Unavailable",
+      ]);
+    },
+  );
 
   test("without preserve_external_request_id, the request ID is replaced", async () => {
     expect(await without(/preserve_.*/, "", () => getRequestId())).toMatch(UUID);

@@ -2,6 +2,7 @@ import { spawn } from "node:child_process";
 import { readFileSync } from "node:fs";
 import { expect, onTestFinished, test } from "vitest";
 import { codeOf } from "../support/calls.js";
+import { blockOf } from "../support/doc-blocks.js";
 import { freePort } from "../support/free-port.js";
 import { dial } from "../support/servers.js";
 import { packed, pinned, sh } from "./packed.js";
@@ -36,6 +37,44 @@ test("Next's routes have the context, and can still redirect", async () => {
   const away = await fetch(`${url}/away`, { headers: { "x-request-id": "id" } });
   expect([await away.text(), away.headers.get("x-request-id")]).toEqual(["there,id", "id"]);
   expect((await fetch(`${url}/hang`, { headers: { "grpc-timeout": "50m" } })).status).toBe(504);
+});
+
+test("Next's components share the manual's context, and so do the calls of an action", async () => {
+  const cwd = project("next@16 react@19 react-dom@19", {
+    "request-context.js": blockOf("docs/stacks.md", "request-context.js"),
+    "app/layout.js": "export default ({ children }) => <html><body>{children}</body></html>;",
+    "app/page.js": `import { current, getRequestId, injectHeaders } from "connectrpc-context";
+      import { requestContext } from "../request-context.js";
+      function sent(ctx) {
+        const header = new Headers();
+        injectHeaders(ctx, header);
+        return "sent " + header.get("x-request-id") + " " + header.has("grpc-timeout") + ";";
+      }
+      const Shared = async () => <p>{sent(await requestContext())}</p>;
+      const Ambient = async () => <p>{sent(current())}</p>;
+      async function act() {
+        "use server";
+        const [ctx, again] = [await requestContext(), await requestContext()];
+        globalThis.acted = [sent(ctx) === sent(ctx), getRequestId(ctx) === getRequestId(again)].join();
+        globalThis.last = ctx;
+      }
+      export default () => <form action={act}><Shared /><Shared /><Ambient /><Ambient /><i>{globalThis.acted + "," + !!globalThis.last?.err}</i></form>;`,
+  });
+  sh("npx next build", cwd, { NEXT_TELEMETRY_DISABLED: "1", NODE_ENV: "production" });
+  const url = await start(cwd, ["node_modules/.bin/next", "start", "-H", "127.0.0.1"], "Ready");
+  const page = async (init) => await (await fetch(url, init)).text();
+  const html = await page();
+  const sent = [...html.matchAll(/<p>sent (\S+) (\w+);/g)];
+  expect(sent.map(([, id, isTimed]) => `${id === sent[0][1]} ${isTimed}`)).toEqual([
+    "true true",
+    "true true",
+    "false false",
+    "false false",
+  ]);
+  const body = new FormData();
+  body.set(/name="(\$ACTION_ID_\w+)"/.exec(html)[1], "");
+  await page({ method: "POST", body });
+  await expect.poll(page).toContain("<i>true,false,true</i>");
 });
 
 test("NestJS's gRPC handlers have the context", async () => {
