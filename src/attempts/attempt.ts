@@ -5,12 +5,10 @@ import { transportFailure } from "../carriers/connect/send.js";
 import type { ContextNode } from "../context/context-node.js";
 import { Lifetime } from "../context/lifetime.js";
 import type { Scope } from "../support/scope.js";
-import type { Streamed } from "../wire/response-ending.js";
 import { protocolOf, writeTimeout } from "../wire/timeout.js";
 
 /** One attempt. It has its own context and timeout, and no IDs and no record. */
 export class Attempt extends Work {
-  streamed: Streamed | undefined;
   readonly #startedAt = performance.now();
 
   constructor(
@@ -46,6 +44,6 @@ export class Attempt extends Work {
   }
 
   fail(thrown: unknown): void {
-    this.end(transportFailure(thrown, this.leftMs, this.streamed));
+    this.end(transportFailure(thrown, this.leftMs, this.#startedAt));
   }
 }

@@ -40,3 +40,10 @@ export function afterAgents(_edit: unknown): void {}
 export function loadedPackage(_name: string): object | undefined {
   return undefined;
 }
+
+/** `fetch` fails by itself when its stream is reset. */
+export function watchSilentResets(): void {}
+
+export function hadSilentReset(_time: number): boolean {
+  return false;
+}

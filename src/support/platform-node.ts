@@ -39,4 +39,5 @@ export function loadedPackage(name: string): object | undefined {
 }
 
 export { afterAgents } from "./after-agents.js";
+export { hadSilentReset, watchSilentResets } from "./silent-resets.js";
 export { isFetchTraced, keepTraceHeadersSingle } from "./undici-headers.js";

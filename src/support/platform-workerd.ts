@@ -4,10 +4,12 @@ export {
   afterAgents,
   allowManyListeners,
   captureScope,
+  hadSilentReset,
   hasAbortListeners,
   isFetchTraced,
   keepTraceHeadersSingle,
   loadedPackage,
+  watchSilentResets,
 } from "./platform-browser.js";
 
 /**

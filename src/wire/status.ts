@@ -1,7 +1,7 @@
 import { Code, type ConnectError } from "@connectrpc/connect";
 import { hasCode, stacklessError } from "../context/ending.js";
 import { brokenConnection } from "./connection-failure.js";
-import { isCutShort, isGivenUp, type Streamed } from "./response-ending.js";
+import { isCutShort, isGivenUp } from "./response-ending.js";
 
 /**
  * Both ends of a call time its deadline, and the first to fire resets the stream. The other
@@ -10,8 +10,8 @@ import { isCutShort, isGivenUp, type Streamed } from "./response-ending.js";
 export const DEADLINE_RACE_MS = 10;
 
 /** What a client makes of its transport's error, with `leftMs` to go until the deadline it sent. */
-export function clientErrorOf(thrown: unknown, leftMs: number, streamed?: Streamed): unknown {
-  const broken = brokenConnection(thrown) ?? (isCutShort(thrown, streamed) && cutShort(thrown));
+export function clientErrorOf(thrown: unknown, leftMs: number, wasReset = false): unknown {
+  const broken = brokenConnection(thrown) ?? (isCutShort(thrown, wasReset) && cutShort(thrown));
   // Go's servers reset the stream when their timer fires, and each proxy has a way of its own.
   if (
     leftMs <= DEADLINE_RACE_MS &&

@@ -35,6 +35,9 @@ function begin(peer, place, wire, kind) {
     peer.data(place === "inside a message" ? body.subarray(0, -2) : body);
 }
 
+const [major, minor] = process.versions.node.split(".").map(Number);
+const TELLS_OF_RESETS = major > 22 || (major === 22 && minor >= 17);
+
 const BEGUN = ["after the headers", "inside a message", "after a message"];
 const ANYWHERE = ["before the headers", ...BEGUN];
 const reset = (code) => (peer) => peer.reset(code);
@@ -101,8 +104,9 @@ describe.each(["grpc/2", "grpc-web/2", "connect/2", "grpc-js"])("on %s", (wire) 
         const codes = [];
         for (const ms of [100, 800])
           codes.push(await endedAfter(ms, clock, sender(wire, kind), ending));
-        const isUntold = name === "NO_ERROR" && kind === "unary" && place !== "inside a message";
-        const kept = isUntold && { "grpc/2": "Internal", "grpc-web/2": "Unknown" }[wire];
+        const isUntold = name === "NO_ERROR" && !TELLS_OF_RESETS && place !== "inside a message";
+        const ofGrpcWeb = kind === "unary" ? "Unknown" : "Internal";
+        const kept = isUntold && { "grpc/2": "Internal", "grpc-web/2": ofGrpcWeb }[wire];
         const own = wire === "grpc-js" && code !== "Unavailable" ? ofGrpcJs : code;
         expect.soft([place, ...codes]).toEqual([place, kept || own, "DeadlineExceeded"]);
         if (wire === "grpc-js")
@@ -133,6 +137,9 @@ describe.each(["grpc/2", "grpc-web/2", "connect/2"])("on %s", (wire) => {
   );
 
   test.each([
+    ...(wire === "connect/2"
+      ? []
+      : [["a clean end and no status", (peer) => peer.data(Buffer.of(), true)]]),
     ["a message that cannot be parsed", (peer) => peer.data(Buffer.of(0, 0, 0, 0, 1, 0xff), true)],
     [
       "a last frame with no status",
