@@ -55,7 +55,8 @@ const DIFFERENCES = {
       const { metadata } = await errorOf(use, () => client.unary({}));
       return metadata.get("x-shard");
     },
-    "7",
+    // Later versions of Connect mark such an error, and drop its headers too.
+    "isWireError" in new ConnectError("") ? null : "7",
     null,
   ],
   "It lets a grpc-js callee's error pass": [
