@@ -31,6 +31,8 @@ export async function startHop(
         stream.on("wantTrailers", () => stream.sendTrailers({ "grpc-status": "0" }));
         stream.end(headers[":path"]?.endsWith("Unary") ? MESSAGE : STREAM);
       };
+      // Stopping a hop resets its open streams. Any other failure shows in a call's status.
+      stream.on("error", () => {});
       stream.resume().on("end", () => (hold ? hold(answer) : answer()));
     });
   const baseUrl = await listenOnLoopback(callee);
