@@ -1,6 +1,7 @@
 // Each way in which a response can end with no status of its handler's, beside grpc-js alone.
 import http from "node:http";
 import { Code, ConnectError } from "@connectrpc/connect";
+import grpc from "@grpc/grpc-js";
 import {
   background,
   createClientInterceptor,
@@ -117,6 +118,19 @@ describe.each(["grpc/2", "grpc-web/2", "connect/2", "grpc-js"])("on %s", (wire) 
     });
   });
 });
+
+test.each(["Canceled", "Internal"])(
+  "on grpc-js, a later interceptor's %s with no details stays",
+  async (name) => {
+    const status = new grpc.StatusBuilder().withCode(Code[name]).withMetadata(new grpc.Metadata());
+    const listener = { onReceiveStatus: (_, next) => next(status.build()) };
+    const start = (metadata, _, next) => next(metadata, listener);
+    const later = (options, nextCall) => new grpc.InterceptingCall(nextCall(options), { start });
+    const url = await rawPeer(httpStatus(503));
+    const codeWith = (...chain) => codeOf(callGrpc(dialGrpc(url, [...chain, later]), "unary"));
+    expect([await codeWith(), await codeWith(createGrpcClientInterceptor())]).toEqual([name, name]);
+  },
+);
 
 describe.each(["grpc/2", "grpc-web/2", "connect/2"])("on %s", (wire) => {
   test.each(["unary", "serverStream"])(
