@@ -35,7 +35,17 @@ export function wasRefused(thrown: unknown): boolean {
 export function brokenConnection(thrown: unknown): ConnectError | undefined {
   if (!isBroken(thrown)) return undefined;
   const text = thrown instanceof ConnectError ? thrown.rawMessage : thrown.message;
-  return stacklessError(`the connection failed: ${text}`, Code.Unavailable, thrown);
+  return connectionFailed(text, thrown);
+}
+
+export function connectionFailed(text: string, cause: unknown): ConnectError {
+  return stacklessError(`the connection failed: ${text}`, Code.Unavailable, cause);
+}
+
+/** The message of an error that Connect made itself. For a server's status, or anything else, "". */
+export function ownWords(thrown: unknown): string {
+  const isOwn = thrown instanceof ConnectError && thrown.metadata.keys().next().done;
+  return isOwn ? thrown.rawMessage : "";
 }
 
 function isBroken(thrown: unknown): thrown is Error {
@@ -45,12 +55,10 @@ function isBroken(thrown: unknown): thrown is Error {
   }
   if (thrown.code === Code.Unavailable) return false;
   return (
-    isStreamReset(thrown) || wasRefused(thrown) || BROKEN.test(nodeErrorIn(thrown)?.code ?? "")
+    RESET.test(ownWords(thrown)) ||
+    wasRefused(thrown) ||
+    BROKEN.test(nodeErrorIn(thrown)?.code ?? "")
   );
-}
-
-function isStreamReset(error: ConnectError): boolean {
-  return RESET.test(error.rawMessage) && error.metadata.keys().next().done === true;
 }
 
 interface NodeError extends Error {

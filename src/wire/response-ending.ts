@@ -1,6 +1,7 @@
 // How a response ended, where its server gave no status. Connect tells that in words alone. A status
 // from a server has the response's headers as its metadata, so it cannot pass for Connect's own.
 import { Code, ConnectError } from "@connectrpc/connect";
+import { ownWords } from "./connection-failure.js";
 import { httpStatusIn } from "./http-status.js";
 
 const TOO_EARLY =
@@ -33,9 +34,4 @@ function endsTooEarly(thrown: unknown): boolean {
   const match = TOO_EARLY.exec(ownWords(thrown));
   const { promised = Infinity, received = 0 } = match?.groups ?? {};
   return match !== null && Number(received) < Number(promised);
-}
-
-function ownWords(thrown: unknown): string {
-  const isOwn = thrown instanceof ConnectError && thrown.metadata.keys().next().done;
-  return isOwn ? thrown.rawMessage : "";
 }

@@ -1,6 +1,6 @@
-import { Code, type ConnectError } from "@connectrpc/connect";
+import { Code } from "@connectrpc/connect";
 import { hasCode, stacklessError } from "../context/ending.js";
-import { brokenConnection } from "./connection-failure.js";
+import { brokenConnection, connectionFailed } from "./connection-failure.js";
 import { isCutShort, isGivenUp } from "./response-ending.js";
 
 /**
@@ -11,7 +11,9 @@ export const DEADLINE_RACE_MS = 10;
 
 /** What a client makes of its transport's error, with `leftMs` to go until the deadline it sent. */
 export function clientErrorOf(thrown: unknown, leftMs: number, wasReset = false): unknown {
-  const broken = brokenConnection(thrown) ?? (isCutShort(thrown, wasReset) && cutShort(thrown));
+  const broken =
+    brokenConnection(thrown) ??
+    (isCutShort(thrown, wasReset) && connectionFailed("the response was cut short", thrown));
   // Go's servers reset the stream when their timer fires, and each proxy has a way of its own.
   if (
     leftMs <= DEADLINE_RACE_MS &&
@@ -20,14 +22,6 @@ export function clientErrorOf(thrown: unknown, leftMs: number, wasReset = false)
     return stacklessError("the operation timed out", Code.DeadlineExceeded, thrown);
   }
   return broken || thrown;
-}
-
-function cutShort(cause: unknown): ConnectError {
-  return stacklessError(
-    "the connection failed: the response was cut short",
-    Code.Unavailable,
-    cause,
-  );
 }
 
 /** The name of a code in the Connect protocol, such as "deadline_exceeded", or "ok". */
