@@ -1,19 +1,12 @@
 // With the default delay, hedging stops where it does not win, and only there.
 import { createClientInterceptor, createHedgingInterceptor } from "connectrpc-context";
-import fc from "fast-check";
 import { describe, expect, test } from "vitest";
+import { seededRandom } from "../../bench/support/random.js";
 import { call, codeOf, everyKind } from "../support/calls.js";
 import { manualClock } from "../support/clock.js";
 import { hop } from "../support/servers.js";
 
 const delay = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
-
-/** Gives numbers from 0 to 1, the same for each `seed`. */
-function randomOf(seed) {
-  const numbers = fc.sample(fc.noBias(fc.nat(9999)), { seed, numRuns: 5000 });
-  let at = 0;
-  return () => numbers[at++ % numbers.length] / 10_000;
-}
 
 /** Makes a call every 5 ms, with its number as its text. Gives the time of each that was answered. */
 async function offer(count, work, isHedged) {
@@ -42,7 +35,7 @@ describe.each([1, 2, 3])("with the seed %i", (seed) => {
   test.each([0, 0.5])(
     "misses that vary by %d cost a database under a fifth more, and are answered",
     async (spread) => {
-      const [random, free] = [randomOf(seed), [0, 0, 0, 0]];
+      const [random, free] = [seededRandom(seed), [0, 0, 0, 0]];
       let statements = 0;
       function work(number) {
         if (number % 16 !== 15) return delay(2 + 2 * random());
@@ -59,7 +52,7 @@ describe.each([1, 2, 3])("with the seed %i", (seed) => {
 
   test.each([0.01, 0.04])("a share of %d that stalls by chance is cut", async (share) => {
     const slowOf = async (isHedged) => {
-      const random = randomOf(seed);
+      const random = seededRandom(seed);
       const times = await offer(
         1000,
         () => delay(random() < share ? 500 : 10 + 20 * random() ** 3),
@@ -71,7 +64,7 @@ describe.each([1, 2, 3])("with the seed %i", (seed) => {
   });
 
   test("hedging comes back when the slowness has become chance", async () => {
-    const [random, seen] = [randomOf(seed), new Set()];
+    const [random, seen] = [seededRandom(seed), new Set()];
     function work(number) {
       const isSlow = number % 20 === 19 && (number < 500 || !seen.has(number));
       seen.add(number);
