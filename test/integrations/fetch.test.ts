@@ -3,6 +3,7 @@ import { createHash } from "node:crypto";
 import { once } from "node:events";
 import http from "node:http";
 import { Readable } from "node:stream";
+import { mock } from "node:test";
 import { promisify } from "node:util";
 import { gzipSync } from "node:zlib";
 import {
@@ -338,8 +339,15 @@ describe("as the global fetch", () => {
       globalThis.fetch = wrap(globalThis.fetch);
       return 3;
     },
+    "inside a wrapper": (ours, wrap) => Reflect.set(globalThis, "fetch", wrap(ours())) && 3,
     // Nothing shows that this wrapper leads back, until the first request has come back.
-    "inside a wrapper": (ours, wrap) => Reflect.set(globalThis, "fetch", wrap(ours())) && 4,
+    "inside a wrapper that calls it from a timer": (ours, wrap) => {
+      const own = ours();
+      globalThis.fetch = wrap((...args) =>
+        new Promise((resolve) => setTimeout(resolve)).then(() => own(...args)),
+      );
+      return 4;
+    },
     "beside a mock that comes later": async (ours, wrap) => {
       const [own, platform] = [await ours(), globalThis.fetch];
       globalThis.fetch = wrap(platform);
@@ -365,10 +373,23 @@ describe("as the global fetch", () => {
     expect([ids.filter(Boolean).length, records.length, wrapped]).toEqual([3, 3, expected]);
   });
 
-  test("making some leaves it as it was", async () => {
+  test("making one leaves it as it was", () => {
     const before = Object.getOwnPropertyDescriptor(globalThis, "fetch");
-    await [contextFetch(), contextFetch()];
+    contextFetch();
     expect(Object.getOwnPropertyDescriptor(globalThis, "fetch")).toEqual(before);
+  });
+
+  const mocked = async () => new Response("mocked");
+  test.each([
+    ["node:test", () => mock.method(globalThis, "fetch", mocked)],
+    ["Vitest", () => vi.spyOn(globalThis, "fetch").mockImplementation(mocked)],
+    ["a bound function", () => Reflect.set(globalThis, "fetch", mocked.bind(null))],
+  ])("a mock by %s, which comes at once, takes effect", async (_, install) => {
+    const platform = Object.getOwnPropertyDescriptor(globalThis, "fetch");
+    onTestFinished(() => void Object.defineProperty(globalThis, "fetch", platform));
+    const own = contextFetch();
+    install();
+    for (const _ of [1, 2]) expect(await (await own("data:,real")).text()).toBe("mocked");
   });
 });
 

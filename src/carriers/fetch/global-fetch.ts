@@ -11,8 +11,6 @@ interface Handover {
 }
 
 let handovers: Storage<Handover> | undefined;
-/** The functions that have been seen as the global `fetch`. */
-const installed = new WeakSet<Fetch>();
 
 /**
  * Gives what `wrap` makes of the global `fetch`. That is looked up for each request, since mocks and
@@ -21,13 +19,12 @@ const installed = new WeakSet<Fetch>();
  */
 export function aroundGlobalFetch(wrap: (fetch: Fetch) => Fetch): Fetch {
   const original = globalThis.fetch;
-  /** The global ones that a request has come back from. */
-  const callers = new WeakSet<Fetch>();
+  /** For each later global one, whether it is known to call the result. */
+  const leadsBack = new WeakMap<Fetch, boolean>();
 
   const wrapped = wrap((input, init) => {
     const to = globalThis.fetch;
-    installed.add(to);
-    if (to === original || installed.has(own) || callers.has(to)) return original(input, init);
+    if (to === original || to === own || leadsBack.get(to)) return original(input, init);
     const handover = { from: own, to, url: urlOf(input), signal: init?.signal };
     handovers ??= newStorage();
     return handovers.run(handover, () => to(input, init));
@@ -37,12 +34,15 @@ export function aroundGlobalFetch(wrap: (fetch: Fetch) => Fetch): Fetch {
     const last = handovers?.getStore();
     const isBack =
       last?.from === own && (last.signal === init?.signal || last.url === urlOf(input));
-    if (!isBack) return wrapped(input, init);
-    callers.add(last.to);
-    return original(input, init);
+    if (isBack) {
+      leadsBack.set(last.to, true);
+      return original(input, init);
+    }
+    // This saves a wrapper from seeing its first request twice: on its way in, and on its way back.
+    const global = globalThis.fetch;
+    if (global !== original && !leadsBack.has(global)) leadsBack.set(global, isRunning(global));
+    return wrapped(input, init);
   };
-
-  noteNextAssignment();
   return own;
 }
 
@@ -51,19 +51,14 @@ function urlOf(input: Parameters<Fetch>[0]): string {
 }
 
 /**
- * Notes what is assigned to the global `fetch` before the next `await`. A wrapper that replaces it
- * at once would otherwise see the first request twice: on its way in, and on its way back.
+ * Whether `fn` is among the callers. A trace that leaves out all frames up to `fn` is empty if it is
+ * not, and whole if the engine cannot look for it, as for a proxy. Both count as no.
  */
-function noteNextAssignment(): void {
-  const plain = Object.getOwnPropertyDescriptor(globalThis, "fetch");
-  if (!plain?.configurable || !plain.writable) return;
-  const assign = (value: Fetch): void => {
-    Object.defineProperty(globalThis, "fetch", { ...plain, value });
-    installed.add(value);
-  };
-  const get = (): Fetch => plain.value;
-  Object.defineProperty(globalThis, "fetch", { get, set: assign });
-  void Promise.resolve().then(() => {
-    if (Object.getOwnPropertyDescriptor(globalThis, "fetch")?.get === get) assign(plain.value);
+function isRunning(fn: Fetch): boolean {
+  const [trace, whole, empty] = [fn, undefined, () => {}].map((upTo) => {
+    const target: { stack?: unknown } = {};
+    Error.captureStackTrace?.(target, upTo);
+    return `${target.stack}`;
   });
+  return trace !== whole && trace !== empty;
 }
