@@ -108,8 +108,8 @@ describe.each(KINDS)("%s", (kind) => {
     "a call ends once, on time, while a later interceptor holds its %s",
     async (what) => {
       const [held, work, statuses] = [deferred(), vi.fn(), []];
-      const hold = (go) => held.resolve({ go });
-      const late = { onReceiveStatus: (status, next) => hold(() => next(status)) };
+      const hold = (go, status) => held.resolve({ go, status });
+      const late = { onReceiveStatus: (status, next) => hold(() => next(status), status) };
       const holding = requester({
         start: (metadata, listener, next) =>
           what === "start" ? hold(() => next(metadata, listener)) : next(metadata, late),
@@ -122,7 +122,9 @@ describe.each(KINDS)("%s", (kind) => {
       const client = dialGrpc(url, [earlier, createGrpcClientInterceptor(), holding]);
       const send = () => run(withTimeout(background(), 5000), () => callGrpc(client, kind));
       expect(await codeOf(expiring(send, held))).toBe("DeadlineExceeded");
-      (await held).go();
+      const { go, status } = await held;
+      if (status) expect(status).toMatchObject({ code: grpc.status.OK, details: "OK" });
+      go();
       await new Promise(setImmediate);
       expect([statuses, work.mock.calls.length]).toEqual([
         [Code.DeadlineExceeded],

@@ -40,7 +40,12 @@ export async function serveGrpc(handlers, interceptors, options) {
 
 export function dialGrpc(url, interceptors, credentials = grpc.credentials.createInsecure()) {
   const Client = grpc.makeGenericClientConstructor(PROBE, "ProbeService");
-  const options = { interceptors, "grpc.enable_http_proxy": 0 };
+  // A shared pool keeps a failed connection, which a later test's server on that port would inherit.
+  const options = {
+    interceptors,
+    "grpc.enable_http_proxy": 0,
+    "grpc.use_local_subchannel_pool": 1,
+  };
   const client = new Client(new URL(url).host, credentials, options);
   onTestFinished(() => client.close());
   return client;
