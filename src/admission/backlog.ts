@@ -9,13 +9,18 @@ const CHANCE_MISSES = 1 / 20;
 
 /** How the calls that have to wait at one method come and go. */
 export class Backlog {
-  growing = false;
   /** Whether calls with no deadline are few, and so can all be served. They cannot give up. */
   servesEndless = true;
+  /** How far the recent periods have been above `GROWTH`. One alone has too few calls to tell. */
+  #excess = 0;
   #startsPerMs = Infinity;
   /** By how many calls half of the recent starts exceed the recent calls with no deadline. */
   #spare = BATCH;
   #period = { from: 0, came: 0, started: 0, endless: 0, vain: 0 };
+
+  get growing(): boolean {
+    return this.#excess > 0;
+  }
 
   /** About how long it takes to start `count` calls. 0 until that is known. */
   msFor(count: number): number {
@@ -29,7 +34,8 @@ export class Backlog {
       if (!isFirst) this.#spare = 0.8 * this.#spare + last.started / 2 - last.endless;
       this.servesEndless = this.#spare >= 0;
       this.#startsPerMs = isFirst ? Infinity : last.started / (now - last.from);
-      this.growing = !isFirst && last.came > GROWTH * last.started;
+      const excess = (last.came - GROWTH * last.started) / Math.max(last.came, last.started);
+      this.#excess = isFirst ? 0 : 0.7 * this.#excess + excess;
       this.#period = { from: now, came: 0, started: 0, endless: 0, vain: 0 };
     }
     this.#period.came++;
