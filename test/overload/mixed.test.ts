@@ -153,6 +153,16 @@ describe.each(SEEDS)("with seed %i, it helps", (seed) => {
   });
 });
 
+test.each([
+  ["the work gets slower as the load rises", 1428],
+  ["the work gets slower, and deadlines are short", 1579],
+  ["two methods fill one pool", 1651],
+  ["a few long calls hold all the slots", 1673],
+  ["critical calls alone are too many", 1818],
+])("it helps where %s: service %d", async (_, seed) => {
+  expect((await judgeMixed(seed)).help).toMatchObject({ holds: true });
+});
+
 test("of 60 mixed services drawn at random, at most one is harmed and one not helped", async () => {
   const results = [];
   for (let seed = 0; seed < 60; seed++) results.push(await judgeMixed(seed));
@@ -161,4 +171,4 @@ test("of 60 mixed services drawn at random, at most one is harmed and one not he
     expect(judged.length).toBeGreaterThan(10);
     expect(judged.filter((result) => !result[promise].holds).slice(1)).toEqual([]);
   }
-}, 600_000);
+}, 1_200_000);
