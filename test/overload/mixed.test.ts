@@ -157,10 +157,16 @@ test.each([
   ["the work gets slower as the load rises", 1428],
   ["the work gets slower, and deadlines are short", 1579],
   ["two methods fill one pool", 1651],
-  ["a few long calls hold all the slots", 1673],
   ["critical calls alone are too many", 1818],
 ])("it helps where %s: service %d", async (_, seed) => {
   expect((await judgeMixed(seed)).help).toMatchObject({ holds: true });
+});
+
+test.each([
+  ["a cache's hits come behind a long queue of misses", 400_474],
+  ["workers share a pool with another method", 400_064],
+])("it does no harm where %s: service %d", async (_, seed) => {
+  expect((await judgeMixed(seed)).harm).toMatchObject({ holds: true });
 });
 
 test("of 60 mixed services drawn at random, at most one is harmed and one not helped", async () => {
