@@ -28,6 +28,9 @@ export function plan(number, random) {
   const below = (n) => Math.floor(random() * n);
   const oneOf = (list) => list[below(list.length)];
   const fault = FAULTS[below(FAULTS.length + HEALTHY)] ?? "none";
+  // On a slow machine, no call with a short timeout would get as far as its handler's error.
+  const isPatient = ["crash", "refuse"].includes(fault) && number % 2 === 0;
+  const raceMs = isPatient ? 5000 : 20 + random() * 400;
   return {
     id: `${number}`.padStart(32, "0"),
     kind: oneOf([...KINDS, "get", "put"]),
@@ -35,7 +38,7 @@ export function plan(number, random) {
     fault,
     at: below(HOPS),
     ms: below(300),
-    timeoutMs: { none: 5000, flaky: 5000, hurry: random() * 60 }[fault] ?? 20 + random() * 400,
+    timeoutMs: { none: 5000, flaky: 5000, hurry: random() * 60 }[fault] ?? raceMs,
     ...(fault === "stall"
       ? { messages: 12, padding: 20_000 }
       : { messages: 1 + below(4), padding: 0 }),

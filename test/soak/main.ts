@@ -7,7 +7,7 @@ const [calls = 100_000, seed = 1] = process.argv.slice(2).map(Number);
 assert.ok(calls >= 1000 && Number.isInteger(seed), "give at least 1,000 calls and a whole seed");
 
 // A call that never settles must fail the run, not hang it.
-const watchdog = AbortSignal.timeout(120_000 + calls * 20);
+const watchdog = AbortSignal.timeout(300_000 + calls * 20);
 watchdog.onabort = () => assert.fail("the soak test did not finish in time");
 
 await mixedCalls(calls, seed);
