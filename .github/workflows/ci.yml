@@ -15,7 +15,7 @@ jobs:
     container:
       image: node:20-bookworm
       options: --init
-    timeout-minutes: 60
+    timeout-minutes: 90
     steps:
       - uses: actions/checkout@v4
         with:
