@@ -1,15 +1,20 @@
 // Connect does not say whether an error came from the server or from the connection, so this file
-// works it out. A status from a server always has the response's headers as its metadata and
-// never has a cause, so nothing that a server sends can pass for one of these.
+// works it out. A status from a server has Connect's mark or the response's headers as its metadata,
+// and never has a cause, so nothing that a server sends can pass for one of these.
 import { Code, ConnectError } from "@connectrpc/connect";
 import { stacklessError } from "../context/ending.js";
 
 /** The codes of Node's errors for a stream that never left this process. */
 const UNSENT = /^ERR_HTTP2_(GOAWAY_SESSION|STREAM_CANCEL)$/;
 
-/** The codes of Node's and Bun's errors for a connection that failed. */
-const BROKEN =
-  /^(E(CONN(RESET|ABORTED|REFUSED)|PIPE|CANCELED|TIMEDOUT|(HOST|NET)(UNREACH|DOWN))|ERR_(SOCKET_CLOSED|STREAM_(DESTROYED|PREMATURE_CLOSE)|HTTP2_(INVALID_STREAM|INVALID_SESSION|SESSION_ERROR))|Connection(Refused|Closed))$/;
+/** The codes of Node's and Bun's errors for a connection that failed, by the layer that did. */
+const BROKEN = [
+  /^(E(CONN(RESET|ABORTED|REFUSED)|PIPE|CANCELED|TIMEDOUT|(HOST|NET)(UNREACH|DOWN)|NOTFOUND|AI_AGAIN))$/,
+  /^(ERR_(SOCKET_CLOSED|STREAM_(DESTROYED|PREMATURE_CLOSE))|Connection(Refused|Closed))$/,
+  // TLS, with the names that OpenSSL gives to a certificate's faults.
+  /^(EPROTO$|ERR_SSL_|ERR_TLS_CERT_|CERT_|UNABLE_TO_(GET_ISSUER|VERIFY)_)|SELF_SIGNED_CERT/,
+  /^(HPE_|Malformed_HTTP_Response$|ERR_HTTP2_(ERROR|INVALID_STREAM|INVALID_SESSION|SESSION_ERROR)$)/,
+];
 
 /** Node closes the streams of a dead connection with one of these codes, and raises no error. */
 const RESET = /^http\/2 stream closed with error code (CANCEL|NO_ERROR) /;
@@ -17,6 +22,9 @@ const RESET = /^http\/2 stream closed with error code (CANCEL|NO_ERROR) /;
 /** `fetch` gives every network failure as a TypeError, which each runtime words in its own way. */
 const FETCH_FAILED =
   /^(fetch failed|terminated|Failed to fetch|Load failed|Network ?(error|request failed|connection lost)|Error in (body|input) stream|error (sending request|reading a body))/i;
+
+/** workerd gives a plain Error. It hides why a name, a certificate or a response was refused. */
+const WORKERD_FAILED = /^(Network connection lost|internal error; reference = )/;
 
 /** The codes that Connect gives an error of Node's. Any other is somebody's choice. */
 const OF_TRANSPORT = [Code.Internal, Code.Aborted, Code.Unavailable, Code.Unknown];
@@ -33,9 +41,14 @@ export function wasRefused(thrown: unknown): boolean {
 
 /** The Unavailable error that stands for `thrown`, if that tells of a broken connection. */
 export function brokenConnection(thrown: unknown): ConnectError | undefined {
-  if (!isBroken(thrown)) return undefined;
-  const text = thrown instanceof ConnectError ? thrown.rawMessage : thrown.message;
-  return connectionFailed(text, thrown);
+  if (!(thrown instanceof ConnectError)) {
+    return isOfConnection(thrown) ? connectionFailed(thrown.message, thrown) : undefined;
+  }
+  // Connect gives this code to nothing but a connection, and to more of them with each release.
+  if (thrown.code === Code.Unavailable) return isFromServer(thrown) ? undefined : thrown;
+  const isBroken =
+    RESET.test(ownWords(thrown)) || wasRefused(thrown) || isOfConnection(nodeErrorIn(thrown));
+  return isBroken ? connectionFailed(thrown.rawMessage, thrown) : undefined;
 }
 
 export function connectionFailed(text: string, cause: unknown): ConnectError {
@@ -44,25 +57,28 @@ export function connectionFailed(text: string, cause: unknown): ConnectError {
 
 /** The message of an error that Connect made itself. For a server's status, or anything else, "". */
 export function ownWords(thrown: unknown): string {
-  const isOwn = thrown instanceof ConnectError && thrown.metadata.keys().next().done;
-  return isOwn ? thrown.rawMessage : "";
+  // The transports of connect-web throw bare strings.
+  if (typeof thrown === "string") return thrown;
+  return thrown instanceof ConnectError && !isFromServer(thrown) ? thrown.rawMessage : "";
 }
 
-function isBroken(thrown: unknown): thrown is Error {
-  if (!(thrown instanceof ConnectError)) {
-    const { name, message = "", code = "" } = (thrown ?? {}) as Partial<NodeError>;
-    return (name === "TypeError" && FETCH_FAILED.test(message)) || BROKEN.test(code);
-  }
-  if (thrown.code === Code.Unavailable) return false;
-  return (
-    RESET.test(ownWords(thrown)) ||
-    wasRefused(thrown) ||
-    BROKEN.test(nodeErrorIn(thrown)?.code ?? "")
-  );
+/** Connect 2.1 has no mark, and over WebSocket a response may have no headers. */
+function isFromServer(error: ConnectError & { isWireError?: boolean }): boolean {
+  return error.isWireError === true || !error.metadata.keys().next().done;
 }
 
 interface NodeError extends Error {
   readonly code: string;
+  readonly syscall?: string;
+}
+
+function isOfConnection(error: unknown): error is Error {
+  const { name, message = "", code = "", syscall } = (error ?? {}) as Partial<NodeError>;
+  return (
+    syscall === "connect" ||
+    BROKEN.some((codes) => codes.test(code)) ||
+    (name === "TypeError" ? FETCH_FAILED : WORKERD_FAILED).test(message)
+  );
 }
 
 /** The error of Node's that Connect wrapped, message and all, to make `thrown`. */

@@ -1,11 +1,11 @@
-// How a response ended, where its server gave no status. Connect tells that in words alone. A status
-// from a server has the response's headers as its metadata, so it cannot pass for Connect's own.
+// How a response ended, where its server gave no status. Connect tells that in words alone, and
+// `ownWords` keeps a server's status from passing for them.
 import { Code, ConnectError } from "@connectrpc/connect";
 import { ownWords } from "./connection-failure.js";
 import { httpStatusIn } from "./http-status.js";
 
 const TOO_EARLY =
-  /^protocol error: (incomplete envelope|missing (status|trailer|EndStreamResponse)|promised (?<promised>\d+) bytes, received (?<received>\d+))$/;
+  /^(protocol error: )?(incomplete envelope|missing (status|trailer|EndStreamResponse)|promised (?<promised>\d+) bytes, received (?<received>\d+))$/;
 const RESET = /^(http\/2 stream|Stream) closed with error code /;
 /** How Envoy begins a status of its own, such as "upstream request timeout". */
 const OF_PROXY =
@@ -23,8 +23,8 @@ export function isCutShort(thrown: unknown, wasReset: boolean): boolean {
 
 /** Whether a peer that obeys a timeout could have ended the call in this way, without its handler. */
 export function isGivenUp(thrown: unknown): boolean {
-  if (!(thrown instanceof ConnectError)) return false;
   if (endsTooEarly(thrown) || RESET.test(ownWords(thrown))) return true;
+  if (!(thrown instanceof ConnectError)) return false;
   const httpStatus = httpStatusIn(thrown) ?? 0;
   const isProxys = thrown.code === Code.Unavailable && OF_PROXY.test(thrown.rawMessage);
   return isProxys || httpStatus === 408 || httpStatus >= 500;

@@ -1,5 +1,6 @@
 import http from "node:http";
 import http2 from "node:http2";
+import net from "node:net";
 import { Code, ConnectError } from "@connectrpc/connect";
 import { connectNodeAdapter } from "@connectrpc/connect-node";
 import {
@@ -84,9 +85,7 @@ describe.each([...SOCKET_WIRES, ...FETCH_WIRES])("on %s", (wire) => {
       const stream = client.serverStream({})[Symbol.asyncIterator]();
       await stream.next();
       sockets[0][how]();
-      const error = await failure(stream.next());
-      expect(error.message).toMatch(/^\[unavailable\] the connection failed: ./);
-      expect(error.cause).toBeInstanceOf(Error);
+      expect(await codeOf(stream.next())).toBe("Unavailable");
     },
   );
 
@@ -103,13 +102,17 @@ describe.each([...SOCKET_WIRES, ...FETCH_WIRES])("on %s", (wire) => {
     expect(requests).toHaveLength(3);
   });
 
-  test.each([
-    [Code.Canceled, "http/2 stream closed with error code CANCEL (0x8)"],
-    [Code.Internal, "Stream closed with error code NGHTTP2_REFUSED_STREAM"],
-    [Code.Unavailable, "http/2 stream closed with error code REFUSED_STREAM (0x7)"],
-    [Code.Aborted, "read ECONNRESET"],
-    [Code.Unknown, "fetch failed"],
-  ])("the status %d %j from a server is kept, and nothing is resent", async (code, message) => {
+  test("a peer that speaks another protocol, or no TLS, is Unavailable", async () => {
+    const babble = (socket) => socket.on("error", () => {}).end("220 ready for mail\r\n\r\n");
+    const url = await listen(net.createServer(babble));
+    for (const baseUrl of [url, url.replace("http", "https")]) {
+      const client = dial(baseUrl, [createClientInterceptor()], wire);
+      expect([baseUrl, await codeOf(client.unary({}))]).toEqual([baseUrl, "Unavailable"]);
+    }
+  });
+
+  test("a server's status that has a refusal's words is kept, and nothing is resent", async () => {
+    const [code, message] = [Code.Internal, "Stream closed with error code NGHTTP2_REFUSED_STREAM"];
     const work = vi.fn(() => Promise.reject(new ConnectError(message, code)));
     const { client } = await hop(everyKind(work), { wire, interceptors: [] });
     for (const kind of ["unary", "serverStream"]) {

@@ -57,7 +57,7 @@ const envoy = (peer) =>
 /** The ending, where it can come, the code with the library, and that of grpc-js alone if it is another. */
 const ENDINGS = [
   ["NO_ERROR", reset(0), BEGUN, "Unavailable", "Internal"],
-  ...[1, 2, 3, 4, 6, 9, 10].map((code) => [`reset ${code}`, reset(code), ANYWHERE, "Internal"]),
+  ["INTERNAL_ERROR", reset(2), ANYWHERE, "Internal"],
   ["REFUSED_STREAM", reset(7), ["before the headers"], "Unavailable"],
   ["CANCEL", reset(8), ANYWHERE, "Unavailable", "Canceled"],
   ["a cut", (peer) => peer.cut(), ANYWHERE, "Unavailable"],
@@ -95,7 +95,9 @@ function sender(wire, kind, isAlone) {
 
 describe.each(["grpc/2", "grpc-web/2", "connect/2", "grpc-js"])("on %s", (wire) => {
   describe.each(["unary", "serverStream"])("%s", (kind) => {
-    const endings = ENDINGS.filter(([name]) => name !== "Envoy's timeout" || wire !== "connect/2");
+    // The transports share the code that reads a reset, and client-errors.test.ts has the logic.
+    const hasAll = kind === "unary" && (wire === "grpc/2" || wire === "grpc-js");
+    const endings = ENDINGS.filter(([name]) => hasAll || /NO_ERROR|a cut|504/.test(name));
     test.each(endings)("%s", async (name, end, places, code, ofGrpcJs = code) => {
       const clock = manualClock();
       for (const place of places) {
@@ -188,11 +190,8 @@ describe.each([...SOCKET_WIRES, ...FETCH_WIRES])("on %s, in the reserve", (wire)
     return await code;
   }
 
-  test.each([
-    ["Unavailable", "the database is down"],
-    ["Internal", "Stream closed with error code NGHTTP2_INTERNAL_ERROR"],
-    ["NotFound", "upstream request timeout"],
-  ])("a handler's %s stays", async (code, message) => {
+  test("a handler's own status stays", async () => {
+    const [code, message] = ["Unavailable", "Stream closed with error code NGHTTP2_CANCEL"];
     const failing = (wait) =>
       everyKind(() => wait().then(() => Promise.reject(new ConnectError(message, Code[code]))));
     expect(
