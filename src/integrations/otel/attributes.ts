@@ -63,10 +63,10 @@ export function targetOf(start: Attributes): string {
   return `dns:///${address.includes(":") ? `[${address}]` : address}:${start["server.port"]}`;
 }
 
-const AUTHORITY = /^(https?):\/\/(?:[^/?#]*@)?(?:\[([^\]]+)\]|([^/?#:]+))(?::(\d+))?/i;
+const AUTHORITY = /^(?:http|ws)(s?):\/\/(?:[^/?#]*@)?(?:\[([^\]]+)\]|([^/?#:]+))(?::(\d+))?/i;
 
 function serverOf(url: string): { address?: string; port?: number } {
-  const [, scheme, ipv6, host, port] = AUTHORITY.exec(url) ?? [];
-  if (!scheme) return {};
-  return { address: ipv6 ?? host, port: Number(port ?? (scheme.length === 5 ? 443 : 80)) };
+  const [found, secure, ipv6, host, port] = AUTHORITY.exec(url) ?? [];
+  if (!found) return {};
+  return { address: ipv6 ?? host, port: Number(port ?? (secure ? 443 : 80)) };
 }
