@@ -23,6 +23,11 @@ export function httpStatusOf(code: Code): number {
   return PAIRS.find((pair) => pair[0] === code)?.[1] ?? 500;
 }
 
+/** Whether a response with `status` has no body, though some runtimes give it an empty stream. */
+export function isBodiless(status: number): boolean {
+  return status === 204 || status === 205 || status === 304;
+}
+
 /** What stands for an HTTP status in a call's record; undefined for a success. */
 export function errorOfHttpStatus(status: number): ConnectError | undefined {
   if (status < 400) return undefined;

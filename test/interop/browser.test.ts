@@ -1,4 +1,3 @@
-import { execFileSync } from "node:child_process";
 import http from "node:http";
 import { Code, ConnectError } from "@connectrpc/connect";
 import { connectNodeAdapter } from "@connectrpc/connect-node";
@@ -10,35 +9,26 @@ import {
   getRequestId,
   getTraceId,
 } from "connectrpc-context";
-import { build } from "esbuild";
-import { chromium } from "playwright-core";
-import { afterAll, beforeAll, describe, expect, onTestFinished, test } from "vitest";
+import { beforeAll, describe, expect, test } from "vitest";
 import { ProbeService } from "../../gen/probe/v1/probe_pb.js";
 import { everyKind, forever, stuck } from "../support/calls.js";
+import { bundleForBrowser, chromiumPages } from "../support/chromium.js";
 import { TRACE_ID, UUID } from "../support/observe.js";
 import { listen } from "../support/servers.js";
 
-let browser;
+const openPage = chromiumPages();
 let bundle;
 
 beforeAll(async () => {
-  // For this platform, esbuild fails on any import of a Node module.
-  const options = { bundle: true, platform: "browser", target: "es2022", write: false };
-  bundle = (await build({ ...options, entryPoints: ["test/interop/browser-page.ts"] }))
-    .outputFiles[0].text;
-  browser = await chromium.launch({
-    executablePath:
-      process.env.CHROMIUM ?? execFileSync("which", ["chromium"], { encoding: "utf8" }).trim(),
-    args: ["--disable-quic", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"],
-  });
+  bundle = await bundleForBrowser("test/interop/browser-page.ts");
 });
-afterAll(() => browser?.close());
 
 /** A page from one origin, with `client` for a service on another. */
 async function open(protocol, work, impl = everyKind(work)) {
   const routes = (router) => router.service(ProbeService, impl);
   const adapter = connectNodeAdapter({ routes, interceptors: [createServerInterceptor()] });
-  const origin = await listen(http.createServer((_, res) => res.end("<!doctype html>")));
+  const page = await openPage(bundle);
+  const { origin } = new URL(page.url());
   const api = http.createServer((req, res) => {
     res.setHeader("access-control-allow-origin", origin);
     res.setHeader("access-control-allow-methods", corsHeaders.allowedMethods.join());
@@ -47,10 +37,6 @@ async function open(protocol, work, impl = everyKind(work)) {
     if (req.method === "OPTIONS") res.end();
     else adapter(req, res);
   });
-  const page = await browser.newPage();
-  onTestFinished(() => page.close());
-  await page.goto(origin);
-  await page.addScriptTag({ content: bundle });
   await page.evaluate(
     (args) => void Object.assign(globalThis, { client: connect(...args) }),
     [protocol, await listen(api)],
@@ -147,4 +133,27 @@ describe.each(["connect", "grpc-web"])("%s from Chromium", (protocol) => {
     });
     expect(result).toEqual([{ text: "true", id: "id" }, false]);
   });
+});
+
+test("contextFetch gives each status what fetch does, and ends its call", async () => {
+  const page = await openPage(bundle, ({ url }, res) =>
+    res.writeHead(Number(url.slice(1)) || 200, { "content-type": "text/html" }).end("text"),
+  );
+  const [alone, ours, records] = await page.evaluate(async () => {
+    const records = [];
+    async function answers(send) {
+      const all = [];
+      for (const status of [200, 204, 205, 304, 404, 500]) {
+        for (const method of ["GET", "HEAD", "POST"]) {
+          const response = await send(`/${status}`, { method });
+          all.push([response.status, response.ok, response.type, await response.text()]);
+        }
+      }
+      return all;
+    }
+    const onCallEnd = ({ httpStatus }) => records.push(httpStatus);
+    const wrapped = library.contextFetch(undefined, { onCallEnd });
+    return [await answers(fetch), await answers(wrapped), records];
+  });
+  expect([ours, records]).toEqual([alone, alone.map(([status]) => status)]);
 });
