@@ -12,6 +12,18 @@ const shared = {
   expect: { requireAssertions: true, poll: { interval: 5, timeout: 30_000 } },
 };
 
+/** The tests of what the library works out from errors, stacks and the shape of a request. */
+const GUESSES = [
+  "test/interceptors/{broken-connections,closing,mistakes,response-endings,status}.test.ts",
+  "test/wire/forwarded-headers.test.ts",
+];
+
+/** The tests of what it relies on in Node's sockets, streams and events. */
+const OF_NODE = [
+  "test/interceptors/{streams,letting-go}.test.ts",
+  "test/integrations/{middleware-leaving,node-compared,shutdown,undici}.test.ts",
+];
+
 export default defineConfig({
   test: {
     maxWorkers: Math.min(availableParallelism(), 4),
@@ -29,18 +41,18 @@ export default defineConfig({
         test: {
           ...shared,
           name: "minified",
-          include: ["test/interceptors/*.test.ts", "test/wire/forwarded-headers.test.ts"],
+          include: GUESSES,
           globalSetup: "test/support/minify.ts",
         },
       },
+      { test: { ...shared, name: "platform", include: [...GUESSES, ...OF_NODE] } },
       { test: { ...shared, name: "interop", include: ["test/interop/*.test.ts"] } },
-      // Each file packs the package, which builds dist/ anew.
       {
         test: {
           ...shared,
           name: "package",
           include: ["test/package/*.test.ts"],
-          fileParallelism: false,
+          globalSetup: "test/package/pack.ts",
         },
       },
     ],

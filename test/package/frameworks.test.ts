@@ -5,9 +5,7 @@ import { codeOf } from "../support/calls.js";
 import { blockOf } from "../support/doc-blocks.js";
 import { freePort } from "../support/free-port.js";
 import { dial } from "../support/servers.js";
-import { packed, pinned, sh } from "./packed.js";
-
-const { project } = packed();
+import { pinned, project, sh } from "./packed.js";
 
 /** Runs a server that listens on `PORT`, and gives its URL once it has printed `ready`. */
 async function start(cwd, args, ready) {

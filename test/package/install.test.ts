@@ -5,18 +5,16 @@ import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
 import { blocksOf, writeInto } from "../support/doc-blocks.js";
 import { freePort } from "../support/free-port.js";
-import { packed, pinned, sh } from "./packed.js";
-
-const { tarball, folder } = packed();
+import { folder, pinned, sh, tarball } from "./packed.js";
 
 test("the tarball has the schemas of errors and no others, and the linters accept it", () => {
   expect(
-    sh(`tar -tf ${tarball()}`)
+    sh(`tar -tf ${tarball}`)
       .match(/\w+(\.proto|_pb\.js)$/gm)
       .sort(),
   ).toEqual(["deadline_trail.proto", "deadline_trail_pb.js", "status_pb.js"]);
-  sh(`npx publint --strict ${tarball()}`);
-  sh(`npx attw ${tarball()}`);
+  sh(`npx publint --strict ${tarball}`);
+  sh(`npx attw ${tarball}`);
 });
 
 const USE = `
@@ -31,7 +29,7 @@ test.each(["the tarball", "a git URL"])(
   "%s works through import and require, with types",
   (source) => {
     const cwd = folder();
-    const from = source === "a git URL" ? `git+file://${process.cwd()}` : tarball();
+    const from = source === "a git URL" ? `git+file://${process.cwd()}` : tarball;
     writeInto(cwd, "package.json", "{}");
     sh(`npm install ${from} ${pinned("@connectrpc/connect", "typescript", "@types/node")}`, cwd);
     const entries = {
@@ -73,7 +71,7 @@ test("the steps of Getting started work as written", async () => {
   const codeIn = (wanted) =>
     blocks.filter(({ language }) => language === wanted).map(({ code }) => code);
   const [install, generate, serve, curl, call, checkTypes] = codeIn("sh");
-  sh(install.replace(" connectrpc-context", ` ${tarball()}`), cwd);
+  sh(install.replace(" connectrpc-context", ` ${tarball}`), cwd);
   for (const { file, code } of blocks) if (file) writeInto(cwd, file, code);
   sh(generate, cwd);
   sh(checkTypes, cwd);

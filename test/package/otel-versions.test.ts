@@ -9,9 +9,8 @@ import { beforeAll, describe, expect, test } from "vitest";
 import { blockOf } from "../support/doc-blocks.js";
 import { TRACE_ID, TRACEPARENT } from "../support/observe.js";
 import { listen } from "../support/servers.js";
-import { packed, pinned } from "./packed.js";
+import { pinned, project } from "./packed.js";
 
-const { project } = packed();
 const { peerDependencies } = JSON.parse(readFileSync("package.json", "utf8"));
 const OLDEST_API = peerDependencies["@opentelemetry/api"].slice(1);
 

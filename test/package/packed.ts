@@ -1,8 +1,7 @@
 import { execFileSync } from "node:child_process";
-import { mkdtempSync, readdirSync, readFileSync, rmSync } from "node:fs";
-import { tmpdir } from "node:os";
-import { join } from "node:path";
-import { afterAll, beforeAll, vi } from "vitest";
+import { mkdtempSync, readFileSync } from "node:fs";
+import { dirname, join } from "node:path";
+import { inject, vi } from "vitest";
 import { writeInto } from "../support/doc-blocks.js";
 
 vi.setConfig({ testTimeout: 600_000, hookTimeout: 600_000 });
@@ -24,26 +23,17 @@ export function sh(command, cwd = ".", env = {}) {
   }
 }
 
-/** Packs the package, for the tests of one file. */
-export function packed() {
-  const scratch = mkdtempSync(join(tmpdir(), "connectrpc-context-package-"));
-  beforeAll(() => void sh(`npm pack --pack-destination ${scratch}`));
-  afterAll(() => rmSync(scratch, { recursive: true }));
-  const tarball = () =>
-    join(
-      scratch,
-      readdirSync(scratch).find((name) => name.endsWith(".tgz")),
-    );
-  const folder = () => mkdtempSync(join(scratch, "project-"));
+export const tarball = inject("tarball");
 
-  /** A new project with the package, its peers, `tools` and `files`. */
-  function project(tools, files = {}) {
-    const cwd = folder();
-    for (const [name, text] of Object.entries({ "package.json": "{}", ...files }))
-      writeInto(cwd, name, text);
-    const peers = pinned("@connectrpc/connect", "@bufbuild/protobuf");
-    sh(`npm install --no-audit --prefer-offline ${tarball()} ${peers} ${tools}`, cwd);
-    return cwd;
-  }
-  return { tarball, folder, project };
+/** A folder that is removed with the tarball. */
+export const folder = () => mkdtempSync(join(dirname(tarball), "project-"));
+
+/** A new project with the package, its peers, `tools` and `files`. */
+export function project(tools, files = {}) {
+  const cwd = folder();
+  for (const [name, text] of Object.entries({ "package.json": "{}", ...files }))
+    writeInto(cwd, name, text);
+  const peers = pinned("@connectrpc/connect", "@bufbuild/protobuf");
+  sh(`npm install --no-audit --prefer-offline ${tarball} ${peers} ${tools}`, cwd);
+  return cwd;
 }

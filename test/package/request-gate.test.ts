@@ -2,9 +2,7 @@ import { readFileSync } from "node:fs";
 import { transformSync } from "esbuild";
 import { expect, test } from "vitest";
 import { writeInto } from "../support/doc-blocks.js";
-import { packed, sh } from "./packed.js";
-
-const { tarball, folder } = packed();
+import { folder, sh, tarball } from "./packed.js";
 
 const PROGRAM = `
 import { once } from "node:events";
@@ -59,7 +57,7 @@ test("Connect's requestGate runs before a call has a context", () => {
   writeInto(cwd, "package.json", '{ "type": "module" }');
   writeInto(cwd, "probe_pb.js", schema.code);
   writeInto(cwd, "main.js", PROGRAM);
-  sh(`npm install ${tarball()} @connectrpc/connect@2.3 @connectrpc/connect-node@2.3`, cwd);
+  sh(`npm install ${tarball} @connectrpc/connect@2.3 @connectrpc/connect-node@2.3`, cwd);
   const common = {
     isBackground: true,
     contextOf: "throws",

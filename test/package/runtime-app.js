@@ -1,14 +1,33 @@
 // One service for every runtime, which the runtimes test installs beside the package.
+import { Code, createClient } from "@connectrpc/connect";
+import { createConnectTransport } from "@connectrpc/connect-web";
 import {
   contextFetch,
   contextHandler,
   contextOf,
+  createClientInterceptor,
+  createRetryInterceptor,
   current,
   getRequestId,
   sleep,
 } from "connectrpc-context";
 import { Hono } from "hono";
 import { streamText } from "hono/streaming";
+import { ProbeService } from "./probe_pb.js";
+
+/** The code of a call that may be retried. */
+function callTo(baseUrl) {
+  const retry = createRetryInterceptor({ initialBackoffMs: 1 });
+  const transport = createConnectTransport({
+    baseUrl,
+    interceptors: [retry, createClientInterceptor()],
+    // workerd refuses the `redirect: "error"` that Connect sets.
+    fetch: (url, init) => globalThis.fetch(url, { ...init, redirect: "manual" }),
+  });
+  return createClient(ProbeService, transport)
+    .put({})
+    .catch((error) => Code[error.code]);
+}
 
 const codes = {};
 const app = new Hono()
@@ -17,6 +36,7 @@ const app = new Hono()
     return c.text(`${getRequestId()} ${current().remainingMs() > 0}`);
   })
   .get("/onward", async (c) => c.text(await (await contextFetch()(c.req.query("to"))).text()))
+  .get("/call", async (c) => c.text(await callTo(c.req.query("to"))))
   .get("/hang", () => new Promise(() => {}))
   .get("/text", () => new Response("plain"))
   .get("/empty", () => new Response(""))

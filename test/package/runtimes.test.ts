@@ -4,18 +4,18 @@ import { readFileSync } from "node:fs";
 import http from "node:http";
 import { createRequire } from "node:module";
 import net from "node:net";
-import { buildSync } from "esbuild";
+import { buildSync, transformSync } from "esbuild";
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from "vitest";
 import { listen } from "../support/servers.js";
-import { packed, pinned } from "./packed.js";
+import { pinned, project } from "./packed.js";
 
-const { project } = packed();
 let cwd;
 beforeAll(() => {
   const started = (serve) => `import { fetch } from "./app.js";\n${serve}`;
-  cwd = project(`bun@1 deno@2 miniflare@4 ${pinned("hono")}`, {
+  cwd = project(`bun@1 deno@2 miniflare@4 ${pinned("hono", "@connectrpc/connect-web")}`, {
     "package.json": '{ "type": "module" }',
     "app.js": readFileSync("test/package/runtime-app.js", "utf8"),
+    "probe_pb.js": transformSync(readFileSync("gen/probe/v1/probe_pb.ts"), { loader: "ts" }).code,
     "bun.js": started(
       'console.log(String(Bun.serve({ hostname: "127.0.0.1", port: 0, fetch }).port));',
     ),
@@ -101,6 +101,23 @@ describe.each([
     expect(await (await get(`${url}/onward?to=${to}`, { "grpc-timeout": "9S" })).text()).toBe(
       "id true",
     );
+  });
+
+  const HEAD = "HTTP/1.1 200 OK\r\ncontent-type: application/json\r\ncontent-length: 9\r\n\r\n";
+  test.each([
+    ["is closed", "http", (socket) => socket.end()],
+    ["is reset", "http", (socket) => socket.resetAndDestroy()],
+    ["is closed in a response", "http", (socket) => socket.end(`${HEAD}{`)],
+    ["speaks another protocol", "http", (socket) => socket.end("220 ready for mail\r\n\r\n")],
+    ["speaks no TLS", "https", (socket) => socket.end("220 ready for mail\r\n\r\n")],
+  ])("a connection that %s is Unavailable, and is retried", async (_, scheme, end) => {
+    let count = 0;
+    const peer = net.createServer((socket) =>
+      socket.on("error", () => {}).once("data", () => ++count && end(socket)),
+    );
+    const to = (await listen(peer)).replace("http", scheme);
+    const code = await (await get(`${url}/call?to=${to}`)).text();
+    expect([code, count >= 3]).toEqual(["Unavailable", true]);
   });
 
   // Deno alone sends a blob in chunks, and under the handler with its length.

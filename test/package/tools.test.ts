@@ -1,9 +1,7 @@
 import { readFileSync } from "node:fs";
 import { expect, test } from "vitest";
 import { blockOf, writeInto } from "../support/doc-blocks.js";
-import { packed, pinned, sh } from "./packed.js";
-
-const { project } = packed();
+import { pinned, project, sh } from "./packed.js";
 
 /** For a runner whose `test` and `expect` are globals, and whose fake timers are on `timers`. */
 const checks = (timers) => `
@@ -65,8 +63,8 @@ test("Vitest 3 runs it with jsdom 26, and runs the manual's test", () => {
   expect(sh("timeout 60 node --test --test-reporter=tap clock.mjs", cwd)).toContain("# pass 1");
 });
 
-test("the oldest grpc-js for a server carries a context, in a CommonJS project with two copies", () => {
-  const cwd = project(`@grpc/grpc-js@1.10.0 ${pinned("typescript", "@types/node", "winston")}`, {
+test("the oldest grpc-js carries a context, in a CommonJS project with two copies", () => {
+  const cwd = project(`@grpc/grpc-js@1.13.0 ${pinned("typescript", "@types/node", "winston")}`, {
     "main.cts": `import grpc = require("@grpc/grpc-js");
       import winston = require("winston");
       import core = require("connectrpc-context");
@@ -100,11 +98,14 @@ test("the oldest grpc-js for a server carries a context, in a CommonJS project w
   expect(sh(both, cwd)).toBe("id true\n".repeat(2));
 });
 
-test("the client interceptor works on grpc-js 1.0, and the server's says what it needs", () => {
-  const cwd = project("@grpc/grpc-js@1.0.0", {
-    "main.mjs": readFileSync("test/package/old-grpc-js.js", "utf8"),
+test("on an older grpc-js, each interceptor says which version it needs", () => {
+  const cwd = project("--legacy-peer-deps @grpc/grpc-js@1.12", {
+    "main.js": `for (const create of Object.values(require("connectrpc-context/grpc-js"))) {
+      require("node:assert").throws(create, { name: "TypeError", message: /1\\.13/ });
+      console.log(create.name);
+    }`,
   });
-  expect(sh("node main.mjs", cwd)).toBe(
-    "id\n1\n1\n@grpc/grpc-js must be 1.10 or later for a server\n",
+  expect(sh("node main.js", cwd)).toBe(
+    "createGrpcClientInterceptor\ncreateGrpcServerInterceptor\n",
   );
 });
