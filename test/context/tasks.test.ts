@@ -18,6 +18,7 @@ import {
 import { kUserCache, kUserId } from "connectrpc-context/keys";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { deferred, everyKind, failure, forever } from "../support/calls.js";
+import { naming } from "../support/errors.js";
 import { captureLog, isCollected } from "../support/observe.js";
 import { hop } from "../support/servers.js";
 
@@ -64,8 +65,8 @@ describe("all", () => {
   test("starts nothing under a context that is done, and refuses bad arguments", async () => {
     const [ctx, task] = [withTimeout(background(), 0), vi.fn()];
     expect(await failure(all(ctx, [task]))).toBe(ctx.err);
-    await expect(all(background(), [Promise.resolve()])).rejects.toThrow("tasks must be");
-    await expect(all(background(), [task], { limit: 0 })).rejects.toThrow("limit must be");
+    await expect(all(background(), [Promise.resolve()])).rejects.toThrow(naming("tasks"));
+    await expect(all(background(), [task], { limit: 0 })).rejects.toThrow(naming("limit"));
     expect(task).not.toHaveBeenCalled();
   });
 });

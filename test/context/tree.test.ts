@@ -18,6 +18,7 @@ import {
 } from "connectrpc-context";
 import { afterEach, beforeEach, describe, expect, test, vi } from "vitest";
 import { deferred, failure, forever } from "../support/calls.js";
+import { naming } from "../support/errors.js";
 
 const kName = createContextKey("nobody", { description: "name" });
 const DAY = 86_400_000;
@@ -270,5 +271,5 @@ test.each([
   ["ctx", () => run(undefined, () => {})],
   ["fn", () => afterFunc(background())],
 ])("a bad %s throws at once, by name (%#)", (name, fn) => {
-  expect(fn).toThrow(new RegExp(`^${name} must be`));
+  expect(fn).toThrow(naming(name));
 });

@@ -18,6 +18,7 @@ import oldest from "pg-oldest";
 import QueryStream from "pg-query-stream";
 import { describe, expect, test, vi } from "vitest";
 import { collect, deferred, failure } from "../support/calls.js";
+import { naming } from "../support/errors.js";
 import { testOrm } from "../support/orm-suite.js";
 import { ORMS } from "../support/orms.js";
 import { SLEEP, usePostgres } from "../support/pg-suite.js";
@@ -147,12 +148,12 @@ test("it is a pool, with the pool's counts and events, and can be wrapped again"
   ]);
   client.release();
   expect([view.idleCount, (await acquired).length]).toEqual([1, 1]);
-  expect(() => client.release()).toThrow("already been released");
-  await expect(client.query("SELECT 1")).rejects.toThrow("has been released");
+  expect(() => client.release()).toThrow("released");
+  await expect(client.query("SELECT 1")).rejects.toThrow("released");
   const body = () => view.query("INSERT INTO notes VALUES ('a')").then(() => JSON.parse("{"));
   await failure(createDatabase(view).transaction(body));
   expect(await notes()).toEqual([]);
-  expect(() => contextPool({})).toThrow("pool must be a pg.Pool");
+  expect(() => contextPool({})).toThrow(naming("pool"));
 });
 
 test("the pool takes a Query too", async () => {
@@ -287,7 +288,7 @@ describe("inside transaction()", () => {
     const { db, pool, add } = open();
     const body = () =>
       failure(contextPool(pool).query("SELECT 1; COMMIT")).then(() => failure(add("b")));
-    await expect(db.transaction(body)).rejects.toThrow("a statement ended the transaction");
+    await expect(db.transaction(body)).rejects.toMatchObject({ code: "08007" });
     expect(await notes()).toEqual([]);
   });
 

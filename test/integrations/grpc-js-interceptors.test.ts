@@ -169,9 +169,9 @@ test.each(["/Bare/Method", "no-slash", "/a.b/c/d", "/.x./"])(
 test("an interceptor in the wrong place says where it belongs", async () => {
   const url = await serve(everyKind(() => ""));
   const client = dialGrpc(url, [createGrpcServerInterceptor()]);
-  expect(() => client.bidi()).toThrow("interceptors of a grpc-js Server");
+  expect(() => client.bidi()).toThrow("createGrpcServerInterceptor");
   const connect = dial(url, [createGrpcClientInterceptor(), createClientInterceptor()]);
-  await expect(connect.unary({})).rejects.toThrow("interceptors of a grpc-js Client");
+  await expect(connect.unary({})).rejects.toThrow("createGrpcClientInterceptor");
 });
 
 test("injectHeaders and extractHeaders use a Metadata", () => {

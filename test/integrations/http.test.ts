@@ -26,6 +26,7 @@ import express from "express";
 import { describe, expect, test, vi } from "vitest";
 import { deferred, failure } from "../support/calls.js";
 import { expiring, manualClock } from "../support/clock.js";
+import { naming } from "../support/errors.js";
 import { captureLog, TRACE_ID, TRACEPARENT, UUID } from "../support/observe.js";
 import { hop, listen } from "../support/servers.js";
 
@@ -303,8 +304,8 @@ describe("injectHeaders and extractHeaders", () => {
 
   test("fall back on the parent's IDs, and refuse what are no headers", () => {
     expect(seen(extractHeaders(sender(), {}))).toEqual(SEEN);
-    expect(() => extractHeaders(background(), new Map())).toThrow("headers must be");
-    expect(() => injectHeaders(background(), undefined)).toThrow("headers must be");
+    expect(() => extractHeaders(background(), new Map())).toThrow(naming("headers"));
+    expect(() => injectHeaders(background(), undefined)).toThrow(naming("headers"));
   });
 });
 

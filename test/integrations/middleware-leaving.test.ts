@@ -2,6 +2,7 @@ import { once } from "node:events";
 import http from "node:http";
 import http2 from "node:http2";
 import net from "node:net";
+import { Code } from "@connectrpc/connect";
 import { current } from "connectrpc-context";
 import { contextMiddleware } from "connectrpc-context/node";
 import { describe, expect, test, vi } from "vitest";
@@ -62,10 +63,7 @@ describe.each(Object.entries(WAYS))("a caller that %s", (way, [{ createServer },
     const route = () => {
       ctx = current();
     };
-    expect([await serving(() => {}, route), ctx.err.message]).toEqual([
-      "canceled",
-      "[canceled] context canceled",
-    ]);
+    expect([await serving(() => {}, route), ctx.err.code]).toEqual(["canceled", Code.Canceled]);
   });
 
   test("during an earlier middleware starts no route", async () => {

@@ -20,6 +20,7 @@ import { createChannel, Metadata } from "nice-grpc";
 import { describe, expect, onTestFinished, test } from "vitest";
 import { call, codeOf, everyKind, failure, KINDS, stuck } from "../support/calls.js";
 import { importBlock } from "../support/doc-blocks.js";
+import { naming } from "../support/errors.js";
 import { PROBE } from "../support/grpc-js-probe.js";
 import { TRACE_ID } from "../support/observe.js";
 import { dial, serve } from "../support/servers.js";
@@ -58,7 +59,7 @@ test("its Metadata carries a context, and keeps its other entries", () => {
     "text",
     255,
   ]);
-  expect(() => injectHeaders(ctx, new URLSearchParams())).toThrow("headers must be");
+  expect(() => injectHeaders(ctx, new URLSearchParams())).toThrow(naming("headers"));
 });
 
 describe.each(KINDS)("%s", (kind) => {

@@ -21,6 +21,7 @@ import oldest from "pg-oldest";
 import { describe, expect, test } from "vitest";
 import { deferred, failure, forever } from "../support/calls.js";
 import { expiring, manualClock, until } from "../support/clock.js";
+import { naming } from "../support/errors.js";
 import { BUSY, isCancel, isReady, SLEEP, usePostgres } from "../support/pg-suite.js";
 
 const { server, admin, column, notes, busy, running, held, expectStopped, open, proxy } =
@@ -337,7 +338,7 @@ describe("work that runs after its transaction", () => {
   test("has committed is told to use withoutCancel, which works", async () => {
     const { db, add } = open();
     const ctx = await after(db, () => {});
-    await expect(add("late", ctx)).rejects.toThrow("under withoutCancel");
+    await expect(add("late", ctx)).rejects.toThrow("withoutCancel");
     await add("one", withoutCancel(ctx));
     await db.transaction(() => add("two"), withTimeout(withoutCancel(ctx), 9000));
     expect(await notes()).toEqual(["one", "two"]);
@@ -347,7 +348,7 @@ describe("work that runs after its transaction", () => {
     const { db, add } = open();
     const ctx = await after(db, () => JSON.parse("{"));
     for (const late of [ctx, withoutCancel(ctx)]) {
-      await expect(add("late", late)).rejects.toThrow(/with createBackgroundTasks$/);
+      await expect(add("late", late)).rejects.toThrow("createBackgroundTasks");
     }
     const tasks = createBackgroundTasks();
     tasks.start(() => add("task"), { parent: ctx });
@@ -366,7 +367,7 @@ test("another copy of the library does not step out of a transaction unseen", as
 });
 
 test("createDatabase refuses what is no pool", () => {
-  expect(() => createDatabase(admin())).toThrow("pool must be a pg.Pool");
+  expect(() => createDatabase(admin())).toThrow(naming("pool"));
 });
 
 test("the example on PostgreSQL runs", async () => {

@@ -24,6 +24,7 @@ import { ProbeService } from "../../gen/probe/v1/probe_pb.js";
 import { call, codeOf, deferred, everyKind, forever, MATRIX } from "../support/calls.js";
 import { until } from "../support/clock.js";
 import { importBlock } from "../support/doc-blocks.js";
+import { naming } from "../support/errors.js";
 import { isCollected } from "../support/observe.js";
 import { hop, listen } from "../support/servers.js";
 
@@ -96,18 +97,20 @@ describe.each([
   });
 
   test.each([
-    ["answers", true, "the server is shutting down"],
-    ["without base, cuts", false, "the connection failed"],
-  ])("%s the calls that outlast the grace period, as Unavailable", async (_, withBase, why) => {
+    ["answers", true],
+    ["without base, cuts", false],
+  ])("%s the calls that outlast the grace period, as Unavailable", async (_, withBase) => {
     const entered = deferred();
     const options = withBase ? { base: withCancel(background()) } : {};
     const work = () => entered.resolve(current()) ?? forever();
     const { client, shutDown, codes, open } = await serving(everyKind(work), options);
-    const error = client.unary({}).catch(String);
+    const error = client.unary({}).catch((error) => error);
     const served = await entered;
     await shutDown(10);
     expect([codes, served.err.code, open.size]).toEqual([["unavailable"], Code.Canceled, 0]);
-    expect(await error).toContain(`[unavailable] ${why}`);
+    // Only an answer has the request ID.
+    const { code, metadata } = await error;
+    expect([code, metadata.has("x-request-id")]).toEqual([Code.Unavailable, withBase]);
   });
 
   // In one of these turns, the caller's answer to the GOAWAY has been sent and not yet read.
@@ -258,10 +261,10 @@ test.each(["http", "http2"])("after createShutdown on node:%s, the process exits
 
 test("createShutdown names a bad argument", async () => {
   const server = http.createServer();
-  expect(() => createShutdown(() => {})).toThrow("server must be");
-  expect(() => createShutdown(server, { base: background() })).toThrow("base.cancel must be");
-  expect(() => createShutdown(server, { tasks: [] })).toThrow("tasks.drain must be");
-  await expect(createShutdown(server)()).rejects.toThrow("graceMs must be");
+  expect(() => createShutdown(() => {})).toThrow(naming("server"));
+  expect(() => createShutdown(server, { base: background() })).toThrow(naming("base.cancel"));
+  expect(() => createShutdown(server, { tasks: [] })).toThrow(naming("tasks.drain"));
+  await expect(createShutdown(server)()).rejects.toThrow(naming("graceMs"));
 });
 
 describe.each(MATRIX.filter(({ wire }) => wire !== "memory"))(

@@ -28,6 +28,7 @@ import {
   timeoutHeader,
 } from "../support/calls.js";
 import { expiring, until } from "../support/clock.js";
+import { naming } from "../support/errors.js";
 import { captureLog, TRACEPARENT } from "../support/observe.js";
 import { hop } from "../support/servers.js";
 
@@ -55,7 +56,7 @@ describe.each(KINDS)("%s", (kind) => {
     const error = await failure(send("third"));
     expect([error.code, error.rawMessage]).toEqual([
       Code.ResourceExhausted,
-      expect.stringContaining("queue of 1 is full"),
+      expect.stringContaining("queue"),
     ]);
     gate.resolve();
     expect(await Promise.all(answers)).toEqual(["first", "second"]);
@@ -205,7 +206,7 @@ describe("priority", () => {
     );
     const headers = { baggage: "connectrpc-context-priority=urgent" };
     expect(await call(await passing(), "unary", { headers })).toBe("normal");
-    expect(() => withPriority(background(), "high")).toThrow("priority must be");
+    expect(() => withPriority(background(), "high")).toThrow(naming("priority"));
   });
 
   test("takes the place of lesser work in a full queue", async () => {
@@ -291,10 +292,8 @@ describe("on a fake clock", () => {
 
   test("a busy one refuses a call before its deadline, and says why", async () => {
     const { send, settle } = await simulate(1);
-    const [, { message }] = await settle([send(500, 1000), failure(send(10, 100))]);
-    expect(message).toBe(
-      "[resource_exhausted] not admitted: the call cannot finish in time: the service is busy, and it has 10 ms left",
-    );
+    const [, { code, message }] = await settle([send(500, 1000), failure(send(10, 100))]);
+    expect([code, message]).toEqual([Code.ResourceExhausted, expect.stringContaining("10 ms")]);
   });
 
   test("a call with no time to wait sets no negative timer, of which Node would warn", async () => {

@@ -29,6 +29,7 @@ import {
   MATRIX,
   streamOf,
 } from "../support/calls.js";
+import { naming } from "../support/errors.js";
 import { captureLog, UUID } from "../support/observe.js";
 import { hop } from "../support/servers.js";
 
@@ -250,8 +251,8 @@ test("with ambient: false it sets contextOf and leaves current() alone", async (
 });
 
 test("it refuses its arguments in the wrong order", async () => {
-  await expect(continueWith(() => {}, {}, current())).rejects.toThrow("ctx must be a Context");
-  await expect(continueWith(current(), {}, () => {})).rejects.toThrow("next must be a function");
+  await expect(continueWith(() => {}, {}, current())).rejects.toThrow(naming("ctx"));
+  await expect(continueWith(current(), {}, () => {})).rejects.toThrow(naming("next"));
 });
 
 test("a value of Connect's wins over that of an earlier interceptor's context", async () => {

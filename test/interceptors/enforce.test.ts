@@ -31,6 +31,7 @@ import {
   timeoutHeader,
 } from "../support/calls.js";
 import { expiring, manualClock, until } from "../support/clock.js";
+import { naming } from "../support/errors.js";
 import { callGrpc, dialGrpc, everyGrpcKind, serveGrpc } from "../support/grpc-js.js";
 import { isCollected } from "../support/observe.js";
 import { hop, listen } from "../support/servers.js";
@@ -222,5 +223,5 @@ test("under enforce: false, a message has no deadline, and its reader ends it", 
 });
 
 test("enforce must be a boolean or a function", () => {
-  expect(() => createServerInterceptor({ enforce: "no" })).toThrow("enforce must be");
+  expect(() => createServerInterceptor({ enforce: "no" })).toThrow(naming("enforce"));
 });

@@ -61,10 +61,7 @@ describe.each(["before", "after"])("hedging %s the client interceptor", (order) 
       expect(await call(client, "get")).toBe("2");
       await attempts[0].ctx.done;
       expect(attempts.map(({ previous }) => previous).sort()).toEqual(["1", null]);
-      expect([attempts[0].ctx.err.message, attempts[0].ids]).toEqual([
-        "[canceled] context canceled",
-        attempts[1].ids,
-      ]);
+      expect([attempts[0].ctx.err.code, attempts[0].ids]).toEqual([Code.Canceled, attempts[1].ids]);
     },
   );
 

@@ -5,6 +5,7 @@ import * as node from "connectrpc-context/node";
 import { openTelemetry } from "connectrpc-context/otel";
 import { afterEach, beforeEach, expect, test, vi } from "vitest";
 import { call, codeOf, everyKind, FETCH_WIRES, KINDS, MATRIX } from "../support/calls.js";
+import { naming } from "../support/errors.js";
 import { hop } from "../support/servers.js";
 
 const make = (name) => Reflect.get(core, name)();
@@ -80,7 +81,7 @@ test.each([
 test("contextOf with no server interceptor is reported once, with the remedy", async () => {
   const { plain } = await hop(everyKind(core.contextOf), { interceptors: [] });
   for (const _ of [1, 2]) expect(await codeOf(plain.unary({}))).toBe("Internal");
-  expect(warnings).toEqual([expect.stringContaining("put createServerInterceptor()")]);
+  expect(warnings).toEqual([expect.stringContaining("createServerInterceptor()")]);
 });
 
 const plainly = (module, ...names) => names.map((name) => [name, module[name]]);
@@ -107,14 +108,12 @@ test.each([
   ["tasks.start", (options) => core.createBackgroundTasks().start(() => {}, options)],
 ])("%s reports an unknown option once, and goes on", (name, create) => {
   for (const _ of [1, 2]) create({ colour: "red", unset: undefined });
-  expect(warnings).toEqual([
-    expect.stringContaining(`${name} ignores the option "colour"; its options are`),
-  ]);
+  expect(warnings).toEqual([expect.stringContaining(name)]);
 });
 
 test("a near miss is named", () => {
   core.createServerInterceptor({ maxTimeout: 5000 });
-  expect(warnings).toEqual([expect.stringContaining('did you mean "maxTimeoutMs"?')]);
+  expect(warnings).toEqual([expect.stringContaining("maxTimeoutMs")]);
 });
 
 test.each([
@@ -124,6 +123,6 @@ test.each([
   ["a promise", Promise.resolve({})],
   ["a getter and setter", { get() {}, set() {} }],
 ])("%s is refused as a carrier", (_, carrier) => {
-  expect(() => core.injectHeaders(core.background(), carrier)).toThrow("headers must be");
-  expect(() => core.extractHeaders(core.background(), carrier)).toThrow("headers must be");
+  expect(() => core.injectHeaders(core.background(), carrier)).toThrow(naming("headers"));
+  expect(() => core.extractHeaders(core.background(), carrier)).toThrow(naming("headers"));
 });

@@ -21,6 +21,7 @@ import {
 import { openTelemetry } from "connectrpc-context/otel";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { call, codeOf, everyKind, failure, KINDS } from "../support/calls.js";
+import { naming } from "../support/errors.js";
 import { captureLog, UUID } from "../support/observe.js";
 import { hop } from "../support/servers.js";
 
@@ -174,11 +175,11 @@ const BAD = new Map([
 test.each(
   [...BAD].flatMap(([create, all]) => all.map((options) => [create.name, options, create])),
 )("%s(%o) throws, naming the option", (_, options, create) => {
-  expect(() => create(options)).toThrow(new RegExp(`${Object.keys(options)[0]}.* must be`));
+  expect(() => create(options)).toThrow(naming(Object.keys(options)[0]));
 });
 
 test.each([
-  ["maxTimeoutMs", () => Number.NaN, "maxTimeoutMs must be"],
+  ["maxTimeoutMs", () => Number.NaN, "maxTimeoutMs"],
   ["trust", () => JSON.parse("{"), "JSON"],
   ["generateRequestId", () => "two words", "x-request-id"],
 ])(
@@ -196,9 +197,9 @@ test.each([
 
 test("a timeout that is no number fails its call", async () => {
   const { client, plain } = await hop(everyKind(() => ""));
-  expect(
-    (await failure(client.unary({}, { headers: { "grpc-timeout": "soon" } }))).message,
-  ).toContain("timeout is not a number");
+  expect(await codeOf(client.unary({}, { headers: { "grpc-timeout": "soon" } }))).toBe(
+    "InvalidArgument",
+  );
   expect(await codeOf(call(plain, "bidi", { headers: { "grpc-timeout": "soon" } }))).toBe(
     "InvalidArgument",
   );

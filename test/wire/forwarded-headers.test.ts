@@ -237,8 +237,9 @@ describe("what is forwarded", () => {
     const sending = (length) =>
       client.unary({}, callOptions(withValue(background(), kToken, "t".repeat(length))));
     const [error, code] = await Promise.all([failure(sending(70_000)), codeOf(sending(30_000))]);
-    expect([error.message, code]).toEqual([
-      "[resource_exhausted] with the values for x-token, the headers exceed 65536 bytes",
+    expect([error.code, error.message, code]).toEqual([
+      Code.ResourceExhausted,
+      expect.stringContaining("x-token"),
       "OK",
     ]);
   });

@@ -17,6 +17,7 @@ import {
 import { kUserToken } from "connectrpc-context/keys";
 import { describe, expect, test } from "vitest";
 import { call, everyKind, failure, KINDS } from "../support/calls.js";
+import { naming } from "../support/errors.js";
 import { SPAN_ID, TRACE_ID, TRACEPARENT, UUID } from "../support/observe.js";
 import { headerEcho, relay } from "../support/relay.js";
 import { hop } from "../support/servers.js";
@@ -308,7 +309,7 @@ test.each([
   ["name", () => withBaggage(background(), "a b", "")],
   ["value", () => withBaggage(background(), "a", 1)],
 ])("a bad %s throws at once (%#)", (name, fn) => {
-  expect(fn).toThrow(new RegExp(`^${name} must be`));
+  expect(fn).toThrow(naming(name));
 });
 
 test("a call has the baggage of base beside its caller's, and IDs of its own", async () => {
