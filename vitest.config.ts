@@ -33,9 +33,10 @@ export default defineConfig({
           ...shared,
           name: "unit",
           include: ["test/**/*.test.ts"],
-          exclude: ["test/interop/**", "test/package/**"],
+          exclude: ["test/{interop,package,overload}/**"],
         },
       },
+      { test: { ...shared, name: "simulations", include: ["test/overload/*.test.ts"] } },
       {
         resolve: { alias },
         test: {
