@@ -67,5 +67,6 @@ export {
   type BackgroundTasksOptions,
   createBackgroundTasks,
 } from "./tasks/background-tasks.js";
+export { shield } from "./tasks/shield.js";
 export { corsHeaders } from "./wire/cors-headers.js";
 export { type DeadlineHop, getDeadlineTrail } from "./wire/deadline-trail.js";

@@ -8,7 +8,7 @@ const ENTRIES = {
     values: `abortable afterFunc all background callOptions contextFetch contextHandler contextOf continueWith corsHeaders
       createAdmissionInterceptor createBackgroundTasks createClientInterceptor
       createHedgingInterceptor getPriority withPriority createRetryInterceptor createServerInterceptor current describe extractHeaders getBaggage
-      getDeadlineTrail getLogger getRequestId getSpanId getTraceId injectHeaders logFields run sleep
+      getDeadlineTrail getLogger getRequestId getSpanId getTraceId injectHeaders logFields run shield sleep
       todo withBaggage withCancel withDeadline withLogger withRequestId withSignal withTimeout
       withTraceId withValue withoutCancel`,
     types: `AdmissionInterceptorOptions BackgroundTasks BackgroundTasksOptions CallRecord

@@ -14,7 +14,6 @@ import {
   current,
   getRequestId,
 } from "connectrpc-context";
-import { LRUCache } from "lru-cache";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { InventoryService } from "../gen/shop/v1/shop_pb.js";
 import { call, codeOf, deferred, everyKind, failure } from "./support/calls.js";
@@ -50,84 +49,11 @@ describe("work that a request starts", () => {
     return { inventory, gate, served, ends };
   }
 
-  async function request(work) {
-    const { plain } = await hop(everyKind(() => void work()));
-    await plain.unary({}, { headers: { "x-request-id": "first" } });
-  }
-
-  test("a call that is not awaited is cancelled, and one in a task is not", async () => {
-    const { reserveLater } = await importBlock("docs/adoption.md", "reserve-later.ts");
-    const { inventory, gate, ends } = await stock();
-    await request(() => codeOf(inventory.reserve({})));
-    await request(() => reserveLater("lamp"));
-    gate.resolve();
-    await expect
-      .poll(() => ends)
-      .toMatchObject([
-        { code: "canceled", error: { message: expect.stringContaining("use withoutCancel") } },
-        { code: "ok", requestId: "first" },
-      ]);
-  });
-
-  test("an interval fails on every tick, unless it is started under background()", async () => {
-    const { startPolling } = await importBlock("docs/adoption.md", "polling.ts");
-    const { inventory, gate, ends } = await stock();
-    gate.resolve();
-    const threeTicks = async (start) => {
-      let timer;
-      await request(() => {
-        timer = start();
-      });
-      ends.length = 0;
-      await expect.poll(() => ends.length).toBeGreaterThanOrEqual(3);
-      clearInterval(timer);
-      const ticks = ends.map(({ code, requestId }) => `${code} ${requestId === "first"}`);
-      // Answered after any tick that is still on its way.
-      await inventory.suggest({});
-      return new Set(ticks);
-    };
-    const naive = () => setInterval(() => codeOf(inventory.suggest({})), 10);
-    expect(await threeTicks(naive)).toEqual(new Set(["canceled true"]));
-    expect(await threeTicks(() => startPolling(10))).toEqual(new Set(["ok false"]));
-  });
-
-  test("a worker has its first caller's request, unless it is made under background()", async () => {
-    const { onFirstUse } = await importBlock("docs/adoption.md", "on-first-use.ts");
-    async function jobOf(lazily) {
-      const job = deferred();
-      let working;
-      const getWorker = lazily(() => job.then(() => [getRequestId(), !!current().err]));
-      await request(() => {
-        working = getWorker();
-      });
-      job.resolve();
-      return await working;
-    }
-    expect(await jobOf((create) => create)).toEqual(["first", true]);
-    expect(await jobOf(onFirstUse)).toEqual([undefined, false]);
-  });
-
   test.each([
-    ["a plain cache", "stale"],
-    ["the recipe", "shade"],
-  ])("with %s, a stale value is then %s", async (how, value) => {
-    const { suggestions } = await importBlock("docs/adoption.md", "stale-cache.ts");
-    const { inventory, gate, ends } = await stock();
-    const fetchMethod = async () => (await inventory.suggest({})).item;
-    const options = { max: 1, ttl: 60_000, allowStale: true, noDeleteOnFetchRejection: true };
-    const cache = how === "the recipe" ? suggestions : new LRUCache({ ...options, fetchMethod });
-    cache.set("lamp", "stale", { start: -1e6 });
-    await request(() => cache.fetch("lamp"));
-    gate.resolve();
-    await expect.poll(() => ends).toHaveLength(1);
-    expect(cache.peek("lamp")).toBe(value);
-  });
-
-  test.each([
-    ["a cached promise", "Canceled"],
+    ["a cached promise", "Unavailable"],
     ["the recipe", "shade"],
   ])("with %s, the first caller's cancel leaves the second with %s", async (how, answer) => {
-    const { suggestionFor } = await importBlock("docs/adoption.md", "shared-load.ts");
+    const { suggestionFor } = await importBlock("docs/limitations.md", "shared-load.ts");
     const { inventory, gate, served } = await stock();
     let cached;
     const naive = () => {

@@ -2,21 +2,13 @@
 import http2 from "node:http2";
 import { Code, ConnectError, createClient } from "@connectrpc/connect";
 import { connectNodeAdapter, createGrpcTransport } from "@connectrpc/connect-node";
-import {
-  background,
-  createBackgroundTasks,
-  createServerInterceptor,
-  current,
-  getRequestId,
-  withCancel,
-} from "connectrpc-context";
+import { background, createServerInterceptor, current, withCancel } from "connectrpc-context";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { GuardedSessionManager } from "../examples/shop/session-manager.js";
 import { ProbeService } from "../gen/probe/v1/probe_pb.js";
 import { call, codeOf, deferred, everyKind, failure, forever, stuck } from "./support/calls.js";
 import { manualClock, until } from "./support/clock.js";
 import { importBlock } from "./support/doc-blocks.js";
-import { captureLog } from "./support/observe.js";
 import { dial, hop, listen } from "./support/servers.js";
 
 const PAGE = "docs/streams.md";
@@ -94,70 +86,6 @@ test("a shutdown sends watchers away at once, and waits for short calls alone", 
   gate.resolve("done");
   expect(await short).toBe("done");
   await stopped;
-});
-
-describe.each([true, false])("with enforce: %s", (enforce) => {
-  /** Has a request call `around(open)`, where `open` begins a stream that is read on. */
-  async function opening(around, kind) {
-    const [gate, entered] = [deferred(), deferred()];
-    const callee = await hop(everyKind(() => entered.resolve(getRequestId()) ?? gate));
-    const { logger, lines } = captureLog();
-    const opened = deferred();
-    const open = () => opened.resolve({ read: codeOf(call(callee.client, kind)) });
-    const { plain } = await hop(
-      everyKind(() => void around(open, entered)),
-      { server: { enforce, logger } },
-    );
-    await plain.unary({}, { headers: { "x-request-id": "first" } });
-    const warnings = () => lines.filter(({ level }) => level === "warn").map(({ msg }) => msg);
-    return { ...(await opened), id: await entered, gate, warnings };
-  }
-
-  test("a stream that a task opens and leaves is cut, with a warning", async () => {
-    const tasks = createBackgroundTasks();
-    const inTask = (open, entered) => tasks.start(() => open() ?? entered);
-    // Each pair is reported once in a process.
-    const { read, warnings } = await opening(inTask, enforce ? "serverStream" : "bidi");
-    expect([await read, warnings()]).toEqual([
-      "Canceled",
-      [
-        expect.stringMatching(
-          /was cancelled, because the background task .* a stream that is read on/,
-        ),
-      ],
-    ]);
-  });
-
-  test("one that is opened for good goes on, with the request's ID", async () => {
-    const { openForGood } = await importBlock(PAGE, "open-for-good.ts");
-    const { read, id, gate, warnings } = await opening(openForGood, "clientStream");
-    gate.resolve();
-    expect([await read, id, warnings()]).toEqual(["OK", "first", []]);
-  });
-});
-
-test("a write of two steps finishes after its caller has left, and is cut without the recipe", async () => {
-  const { uninterrupted } = await importBlock(PAGE, "uninterrupted.ts");
-  async function secondStep(around) {
-    const { client } = await hop(everyKind(() => ""));
-    const [between, second] = [deferred(), deferred()];
-    const write = (request) => async () => {
-      await client.put({});
-      between.resolve();
-      await request.done;
-      second.resolve(await codeOf(client.put({})));
-    };
-    const { plain } = await hop(everyKind(() => around(write(current()))));
-    const caller = new AbortController();
-    plain.unary({}, { signal: caller.signal }).catch(() => {});
-    await between;
-    caller.abort();
-    return await second;
-  }
-  expect([await secondStep(uninterrupted), await secondStep((steps) => steps())]).toEqual([
-    "OK",
-    "Canceled",
-  ]);
 });
 
 test("the edge service of the first page limits unary calls, and lets a watch go on", async () => {

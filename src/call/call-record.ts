@@ -3,12 +3,12 @@ import type { Context } from "../context/context.js";
 import { hasName } from "../context/ending.js";
 import type { Logger } from "../logging/adapt-logger.js";
 import { loggable } from "../logging/loggable.js";
-import { logError, logFields, withLogger } from "../logging/logger.js";
+import { logError, logFields, printError, withLogger } from "../logging/logger.js";
 import { brokenConnection } from "../wire/connection-failure.js";
 import { statusOf } from "./handler-status.js";
 import type { Outcome } from "./outcome.js";
 
-export type WouldEnd = "deadline" | "canceled" | "shutdown" | "outlived";
+export type WouldEnd = "deadline" | "canceled" | "shutdown";
 
 /** How a call went: what `onCallEnd` gets and the log line shows. */
 export interface CallRecord {
@@ -108,12 +108,13 @@ function logCall(
 }
 
 /** For what a handler throws after its call, whose context is `ctx`, has had its record. */
-export function logLateFailure(ctx: Context, thrown: unknown): void {
+export function logLateFailure(ctx: Context, thrown: unknown, { onCallEnd }: Hooks): void {
   // A handler that stops because its context ended has done right.
   const { code } = statusOf(thrown);
   if (code === Code.Canceled || code === Code.DeadlineExceeded) return;
-  const level = isPlainBug(thrown) ? "error" : "warn";
-  logError(ctx, thrown, "the handler failed after its call had ended", level);
+  const message = "the handler failed after its call had ended";
+  if (isPlainBug(thrown)) printError(ctx, thrown, message);
+  else if (!logError(ctx, thrown, message, "warn") && !onCallEnd) printError(ctx, thrown, message);
 }
 
 /**

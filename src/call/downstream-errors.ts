@@ -1,4 +1,5 @@
 import { type ConnectError, createContextKey } from "@connectrpc/connect";
+import { copyCut } from "../context/cuts.js";
 import { stacklessError } from "../context/ending.js";
 import { shared } from "../support/shared.js";
 import { httpStatusIn } from "../wire/http-status.js";
@@ -18,6 +19,7 @@ const arrived = shared(
 export function markDownstream(error: ConnectError, metadata: object = error.metadata): void {
   if (!arrived.has(metadata))
     arrived.set(metadata, { error, entries: new Headers(error.metadata) });
+  copyCut(error.metadata, metadata);
 }
 
 /** The metadata objects of the errors that a client has given up repeating. */
@@ -37,6 +39,7 @@ export function markCopy(copy: ConnectError, metadata: object): void {
   const origin = arrived.get(metadata);
   if (origin) arrived.set(copy.metadata, origin);
   if (exhausted.has(metadata)) markExhausted(copy);
+  copyCut(metadata, copy.metadata);
 }
 
 /** Whether `status`, which stands for what a handler threw, is that of a downstream call. */

@@ -41,19 +41,15 @@ export function outcomeOfHttpStatus(httpStatus: number): Outcome {
 }
 
 export function interrupted(ending: Ending, status: ConnectError = ending.error): Interruption {
-  const kind = ending.code === Code.DeadlineExceeded ? "deadline" : "canceled";
+  const kind = ending.kind === "deadline" ? "deadline" : "canceled";
   return { kind, status, error: status, ending };
 }
 
 /** The handler's context is Canceled. The caller hears Unavailable, and so goes elsewhere. */
 export function shutDown(cause: unknown): Interruption {
   const status = stacklessError(SHUTTING_DOWN, Code.Unavailable);
-  const ending = new Ending(Code.Canceled, SHUTTING_DOWN, cause);
+  const ending = new Ending("shutdown", SHUTTING_DOWN, cause);
   return { kind: "shutdown", status, error: status, ending };
-}
-
-export function isShutdown(ending: Ending): boolean {
-  return ending.message === SHUTTING_DOWN;
 }
 
 export function isInterruption(outcome: Outcome | undefined): outcome is Interruption {

@@ -14,7 +14,7 @@ const kShared: unique symbol = Symbol.for("connectrpc-context.v1.context");
 interface SharedContext {
   readonly lifetime: SharedLifetime;
   readonly identity: Identity;
-  readonly values: Pick<Values, "find"> | undefined;
+  readonly values: Pick<Values, "find" | "ids"> | undefined;
 }
 
 /** This copy's stand-ins for the lifetimes of other copies. */
@@ -22,8 +22,11 @@ const mirrors = new WeakMap<SharedLifetime, Lifetime>();
 
 /** The one implementation of `Context`: a lifetime, an identity and perhaps some values. */
 export class ContextNode implements Context {
+  /** Whether it was made after its job had stopped, so that what it adds is not the job's. */
+  readonly isLate: boolean;
+
   constructor(
-    /** For `describe` alone. A root or a detached context has none. */
+    /** A root or a detached context has none. */
     readonly parent: ContextNode | undefined,
     readonly label: string,
     readonly lifetime: Lifetime,
@@ -31,6 +34,7 @@ export class ContextNode implements Context {
     readonly values: Values | undefined = parent?.values,
   ) {
     lifetime.node ??= this;
+    this.isLate = lifetime.job?.hasStopped === true;
   }
 
   get [kShared](): SharedContext {
@@ -96,7 +100,7 @@ export function nodeOf(ctx: Context, name = "ctx"): ContextNode {
   const { lifetime, identity, values } = foreign;
   const mirror = mirrors.get(lifetime) ?? Lifetime.mirror(lifetime);
   mirrors.set(lifetime, mirror);
-  const own = values && new Values(undefined, (id) => values.find(id));
+  const own = values && Values.store(undefined, (id) => values.find(id), values.ids());
   return new ContextNode(undefined, "anotherCopy", mirror, identity, own);
 }
 

@@ -3,15 +3,22 @@ import { Code, ConnectError } from "@connectrpc/connect";
 /** Marks the error of a context, for every copy of the library. */
 const kOfContext = Symbol.for("connectrpc-context.v1.ending");
 
+/** "finished" is the end of a context whose call, task or message is over, and stops no one's work. */
+export type EndingKind = "canceled" | "deadline" | "shutdown" | "finished";
+
 /** Why a context ended. One ending serves the whole subtree that it reached. */
 export class Ending {
   #error: ConnectError | undefined;
 
   constructor(
-    readonly code: Code.Canceled | Code.DeadlineExceeded,
+    readonly kind: EndingKind,
     readonly message: string,
     readonly cause?: unknown,
   ) {}
+
+  get code(): Code {
+    return this.kind === "deadline" ? Code.DeadlineExceeded : Code.Canceled;
+  }
 
   get error(): ConnectError {
     this.#error ??= Object.defineProperty(
@@ -24,18 +31,15 @@ export class Ending {
 }
 
 export function canceled(cause?: unknown): Ending {
-  return new Ending(Code.Canceled, "context canceled", cause);
+  return new Ending("canceled", "context canceled", cause);
 }
 
-/** The end of a context whose work has returned. `owner` names that, for a warning of what it cuts. */
-export class Finished extends Ending {
-  constructor(readonly owner: string) {
-    super(Code.Canceled, "context canceled");
-  }
+export function finished(): Ending {
+  return new Ending("finished", "the work that the context was made for has ended");
 }
 
 export function deadlineExceeded(cause?: unknown): Ending {
-  return new Ending(Code.DeadlineExceeded, "context deadline exceeded", cause);
+  return new Ending("deadline", "context deadline exceeded", cause);
 }
 
 /** The context's error that caused `thrown`, at any depth, unless a status was chosen on the way. */

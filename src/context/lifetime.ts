@@ -1,5 +1,6 @@
-import { allowManyListeners, hasAbortListeners } from "#platform";
+import { allowManyListeners } from "#platform";
 import { deadlineExceeded, type Ending } from "./ending.js";
+import type { Job } from "./job.js";
 
 /** The longest delay that `setTimeout` takes, about 24.8 days. A longer one fires at once. */
 export const MAX_TIMER_MS = 2 ** 31 - 1;
@@ -7,26 +8,23 @@ export const MAX_TIMER_MS = 2 ** 31 - 1;
 /** The fewest new children after which a parent looks for expired ones. */
 const MIN_SWEEP_INTERVAL = 64;
 
-/** Under `enforce: false`, nothing above keeps a lifetime, so its signal and its promise do. */
-const keptBy = new WeakMap<object, Lifetime>();
-
 type Watcher = (ending: Ending) => void;
 
 /** What another copy of the library may use of a lifetime. */
 export type SharedLifetime = Pick<
   Lifetime,
-  "deadline" | "wallDeadline" | "root" | "enforced" | "isEndless" | "poll" | "watch"
+  "deadline" | "wallDeadline" | "root" | "job" | "isEndless" | "poll" | "watch"
 >;
 
 /** When and why a context ends. Contexts that only add values share their parent's lifetime. */
 export class Lifetime {
   /** The deadline on the clock of `performance.now()`; Infinity if there is none. */
-  readonly deadline: number = Infinity;
-  readonly wallDeadline: number = Infinity;
-  /** The top of the tree that this lifetime is in. `withoutCancel` begins a new one. */
-  readonly root: object;
-  /** Under `enforce: false`: the lifetime that the request would have had. It ends nothing. */
-  enforced: Lifetime | undefined;
+  deadline = Infinity;
+  wallDeadline = Infinity;
+  /** The top of the tree that this lifetime is in. A job begins a new one, as `withoutCancel` does. */
+  root: Pick<Lifetime, "deadline" | "job" | "poll">;
+  /** Set if this is the lifetime of a job, or counts as that. */
+  job: Job | undefined;
   /** The context that began this lifetime, for `describe`. */
   node: object | undefined;
 
@@ -42,6 +40,8 @@ export class Lifetime {
   #owner: Lifetime | undefined;
   /** The lifetime of another copy of the library that this one mirrors. */
   #source: SharedLifetime | undefined;
+  /** Given a parent that has ended, it gives the lifetime to go on under, or that parent. */
+  #successorOf: ((parent: Lifetime) => Lifetime) | undefined;
   readonly #deadlineCause: unknown;
   #timer: ReturnType<typeof setTimeout> | undefined;
   #holds = 0;
@@ -58,11 +58,10 @@ export class Lifetime {
 
   /** A lifetime of this copy of the library that ends when, and as, `source` does. */
   static mirror(source: SharedLifetime): Lifetime {
-    const { deadline, wallDeadline, root } = source;
-    const mirror = Object.assign(new Lifetime(undefined), { deadline, wallDeadline, root });
+    const { deadline, wallDeadline, root, job } = source;
+    const mirror = Object.assign(new Lifetime(undefined), { deadline, wallDeadline, root, job });
     mirror.#endless = source.isEndless;
     mirror.#source = source;
-    mirror.enforced = source.enforced;
     if (deadline !== Infinity) mirror.#owner = mirror;
     source.watch((ending) => mirror.#spread(ending));
     return mirror;
@@ -71,7 +70,6 @@ export class Lifetime {
   constructor(parent: Lifetime | undefined, timeoutMs = Infinity, cause?: unknown, wall?: number) {
     this.root = parent?.root ?? this;
     if (parent === undefined) return;
-    this.enforced = parent.enforced;
     const now = timeoutMs === Infinity ? 0 : performance.now();
     if (now + timeoutMs < parent.deadline) {
       this.deadline = now + timeoutMs;
@@ -84,12 +82,17 @@ export class Lifetime {
       this.#owner = parent.#owner;
     }
     this.#ending = parent.poll();
-    if (this.#ending || parent.#endless) return;
-    this.#parent = parent;
-    this.#older = parent.#youngest;
-    if (this.#older) this.#older.#younger = this;
-    parent.#youngest = this;
-    if (--parent.#untilSweep === 0) parent.#sweep();
+    if (!this.#ending) this.#join(parent);
+  }
+
+  /**
+   * Lets a new lifetime move to the successor of its parent, in place of ending with it. So it needs a
+   * timer of its own. Unless it `keepsDeadline`, it ends in time only through its parent's timer.
+   */
+  outlast(successorOf: (parent: Lifetime) => Lifetime, keepsDeadline: boolean): void {
+    this.#successorOf = successorOf;
+    if (!keepsDeadline) this.deadline = this.wallDeadline = Infinity;
+    this.#owner = this.deadline === Infinity ? undefined : this;
   }
 
   /** The children that have not been seen to end, oldest first. */
@@ -103,6 +106,8 @@ export class Lifetime {
   poll(): Ending | undefined {
     const owner = this.#owner;
     if (!this.#ending && owner && performance.now() >= this.deadline) {
+      // If the deadline is its parent's too, the two end with one error.
+      if (owner.#successorOf) owner.#parent?.poll();
       owner.#spread(owner.#source?.poll() ?? deadlineExceeded(owner.#deadlineCause));
     }
     return this.#ending;
@@ -122,7 +127,6 @@ export class Lifetime {
       const ending = this.poll();
       this.#controller = new AbortController();
       allowManyListeners(this.#controller.signal);
-      if (this.enforced) keptBy.set(this.#controller.signal, this);
       if (ending) this.#controller.abort(ending.error);
       else this.#arm();
     }
@@ -139,14 +143,7 @@ export class Lifetime {
         resolve();
       });
     });
-    if (this.enforced) keptBy.set(this.#done, this);
     return this.#done;
-  }
-
-  /** How many would hear of its end. The listeners of its signal count as one. */
-  get observers(): number {
-    const hasListeners = this.#controller && hasAbortListeners(this.#controller.signal);
-    return (this.#watchers?.size ?? 0) + Number(hasListeners ?? false);
   }
 
   /** Ends this lifetime and those below it, unless it has ended or its deadline has passed. */
@@ -217,17 +214,37 @@ export class Lifetime {
       if (!lifetime.#youngest) continue;
       now ??= performance.now();
       for (const child of lifetime.children) {
-        const own = child.#expiredBy(now) && deadlineExceeded(child.#deadlineCause);
-        child.#setEnding(own || (lifetime.#ending as Ending));
-        ended.push(child);
+        const parent = child.#successorOf?.(lifetime) ?? lifetime;
+        const passed = parent.poll();
+        if (passed) {
+          const isOwn = child.#expiredBy(now) && child.deadline < lifetime.deadline;
+          child.#setEnding(isOwn ? deadlineExceeded(child.#deadlineCause) : passed);
+          ended.push(child);
+        } else {
+          child.#leave();
+          child.#join(parent);
+          parent.#arm();
+        }
       }
     }
     for (const lifetime of ended) lifetime.#notify();
   }
 
-  /** Records the ending, and leaves the parent. */
   #setEnding(ending: Ending): void {
     this.#ending = ending;
+    this.#leave();
+  }
+
+  #join(parent: Lifetime): void {
+    if (parent.#endless) return;
+    this.#parent = parent;
+    this.#older = parent.#youngest;
+    if (this.#older) this.#older.#younger = this;
+    parent.#youngest = this;
+    if (--parent.#untilSweep === 0) parent.#sweep();
+  }
+
+  #leave(): void {
     if (this.#older) this.#older.#younger = this.#younger;
     if (this.#younger) this.#younger.#older = this.#older;
     else if (this.#parent) this.#parent.#youngest = this.#older;

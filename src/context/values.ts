@@ -21,6 +21,20 @@ export class Values {
     return new Values(next, (wanted) => (wanted === id ? value : ABSENT), id);
   }
 
+  /** `next` with a whole store in front of it, of which only the keys in `ids` are known. */
+  static store(next: Values | undefined, lookup: Lookup, ids: symbol[] = []): Values {
+    return ids.reduce((rest, id) => new Values(rest, lookup, id), new Values(next, lookup));
+  }
+
+  /** The known keys of the entries in front of `last`, or of them all. */
+  ids(last?: Values): symbol[] {
+    const ids: symbol[] = [];
+    for (let entry: Values | undefined = this; entry && entry !== last; entry = entry.#next) {
+      if (entry.#id) ids.push(entry.#id);
+    }
+    return ids;
+  }
+
   /** The nearest value for `id`, or `ABSENT`. */
   find(id: symbol): unknown {
     for (let entry: Values | undefined = this; entry; entry = entry.#next) {

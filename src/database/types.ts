@@ -12,7 +12,7 @@ export interface QueryResult<Row> {
 export interface Transaction {
   /**
    * Runs a statement. If `ctx` (default `current()`) ends first, the statement is stopped on the
-   * server and the promise rejects with `ctx.err`.
+   * server and the promise rejects with `ctx.err`. A handler's answer stops it only if `ctx` is given.
    */
   query<Row = Record<string, unknown>>(
     text: string,

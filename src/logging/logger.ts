@@ -31,7 +31,7 @@ const SILENT: Logger = {
   child: () => SILENT,
 };
 
-const kLogger = shared("logger", () =>
+export const kLogger = shared("logger", () =>
   createContextKey<Logger | undefined>(undefined, { description: "logger" }),
 );
 
@@ -87,6 +87,12 @@ export function logError(
   } catch {
     return false;
   }
+}
+
+/** Like `logError`, and with no logger it writes to standard error. */
+export function printError(ctx: Context, error: unknown, message: string): void {
+  if (logError(ctx, error, message)) return;
+  console.error(message, { ...logFields(ctx), err: loggable(error) });
 }
 
 /** Writes to the context's logger, or else as a warning of the process. */

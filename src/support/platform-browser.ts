@@ -22,10 +22,8 @@ export function captureScope(): Scope | undefined {
 /** Browsers set no limit on listeners. */
 export function allowManyListeners(_signal: AbortSignal): void {}
 
-/** A browser does not tell, so there may be some. */
-export function hasAbortListeners(_signal: AbortSignal): boolean {
-  return true;
-}
+/** An error that nobody handles ends neither a page nor a Worker. */
+export function surviveErrors(_isHarmless: unknown): void {}
 
 /** In a browser, instrumentations replace a header that a request has. */
 export function keepTraceHeadersSingle(): void {}

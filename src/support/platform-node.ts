@@ -1,5 +1,5 @@
 import { AsyncLocalStorage, AsyncResource } from "node:async_hooks";
-import { getEventListeners, setMaxListeners } from "node:events";
+import { setMaxListeners } from "node:events";
 import type { Scope, StorageClass } from "./scope.js";
 
 /** Calls `use` with AsyncLocalStorage, on a platform that has it. */
@@ -22,14 +22,6 @@ export function allowManyListeners(signal: AbortSignal): void {
   }
 }
 
-export function hasAbortListeners(signal: AbortSignal): boolean {
-  try {
-    return getEventListeners(signal, "abort").length > 0;
-  } catch {
-    return true;
-  }
-}
-
 /** The exports of a CommonJS package that the process has loaded, wherever that is installed. */
 export function loadedPackage(name: string): object | undefined {
   const { cache = {} } =
@@ -41,3 +33,4 @@ export function loadedPackage(name: string): object | undefined {
 export { afterAgents } from "./after-agents.js";
 export { hadSilentReset, watchSilentResets } from "./silent-resets.js";
 export { isFetchTraced, keepTraceHeadersSingle } from "./undici-headers.js";
+export { surviveErrors } from "./unhandled.js";

@@ -5,10 +5,10 @@ export {
   allowManyListeners,
   captureScope,
   hadSilentReset,
-  hasAbortListeners,
   isFetchTraced,
   keepTraceHeadersSingle,
   loadedPackage,
+  surviveErrors,
   watchSilentResets,
 } from "./platform-browser.js";
 

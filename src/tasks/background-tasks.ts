@@ -2,14 +2,15 @@ import { Code, ConnectError } from "@connectrpc/connect";
 import { current, run } from "../context/ambient.js";
 import type { CancelContext, Context } from "../context/context.js";
 import { nodeOf } from "../context/context-node.js";
-import { cancelable, withoutCancel, withValue } from "../context/derive.js";
-import { contextErrorIn, Finished } from "../context/ending.js";
+import { withoutCancel, withValue } from "../context/derive.js";
+import { contextErrorIn } from "../context/ending.js";
+import { endJob } from "../context/inherit.js";
 import { abortable } from "../context/wait.js";
 import { kTransaction } from "../keys/keys.js";
-import { loggable } from "../logging/loggable.js";
-import { logError, logFields } from "../logging/logger.js";
+import { printError } from "../logging/logger.js";
 import { checkCount, checkFunction, checkPositive } from "../support/check.js";
 import { warnOfUnknown } from "../support/warn.js";
+import { detachedJob } from "./detached-job.js";
 
 export interface BackgroundTasksOptions {
   /** How long each task may take. Default 30,000. */
@@ -58,26 +59,25 @@ export function createBackgroundTasks(options: BackgroundTasksOptions = {}): Bac
   let draining = false;
 
   async function report(error: unknown, ctx: Context): Promise<void> {
-    if (!onError) return write(ctx, error, "background task failed");
+    if (!onError) return printError(ctx, error, "background task failed");
     try {
       await run(ctx, () => onError(error, ctx));
     } catch (hookError) {
-      write(ctx, error, "background task failed");
-      write(ctx, hookError, "onError failed");
+      printError(ctx, error, "background task failed");
+      printError(ctx, hookError, "onError failed");
     }
   }
 
   async function supervise(ctx: CancelContext, fn: (ctx: Context) => unknown): Promise<void> {
     try {
       await fn(ctx);
-      nodeOf(ctx).lifetime.end(new Finished("background task"));
     } catch (error) {
       const echo = contextErrorIn(error) === ctx.err;
       // A task that ends by its timeout has an ended context; the hook may have work to do.
       if (!(echo && abandoned.has(ctx))) await report(error, withoutCancel(ctx));
     } finally {
       pending.delete(ctx);
-      ctx.cancel();
+      endJob(nodeOf(ctx).lifetime);
     }
   }
 
@@ -92,8 +92,8 @@ export function createBackgroundTasks(options: BackgroundTasksOptions = {}): Bac
         const message = `too many background tasks: maxPending is ${maxPending}`;
         throw new ConnectError(message, Code.ResourceExhausted);
       }
-      const detached = withoutCancel(withValue(parent, kTransaction, undefined));
-      const ctx = cancelable(detached, "backgroundTask", timeoutMs);
+      const outside = withValue(parent, kTransaction, undefined);
+      const ctx = detachedJob(outside, "backgroundTask", timeoutMs);
       // The task begins a microtask later, so that it is counted before it can start others.
       pending.set(
         ctx,
@@ -115,9 +115,4 @@ export function createBackgroundTasks(options: BackgroundTasksOptions = {}): Bac
       });
     },
   };
-}
-
-function write(ctx: Context, error: unknown, message: string): void {
-  if (logError(ctx, error, message)) return;
-  console.error(message, { ...logFields(ctx), err: loggable(error) });
 }

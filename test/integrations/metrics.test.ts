@@ -46,10 +46,11 @@ describe.each(KINDS)("a handler of %s that overruns by 0.4 s", (kind) => {
   });
 });
 
-test.each(KINDS)("a grpc-js handler of %s that overruns by 0.4 s has one sample", async (kind) => {
+const WITH_CALLBACK = ["unary", "clientStream"];
+
+test.each(WITH_CALLBACK)("a grpc-js handler of %s that overruns has one sample", async (kind) => {
   const [sdk, clock, entered] = [registerSdk(), manualClock(), deferred()];
-  const handler = (served, callback) =>
-    entered.resolve(() => (callback ? callback(null, {}) : served.end()));
+  const handler = (_, callback) => entered.resolve(() => callback(null, {}));
   const ours = createGrpcServerInterceptor({ telemetry: openTelemetry(), maxTimeoutMs: 1000 });
   const { url } = await serveGrpc({ [kind]: handler }, [ours]);
   const code = codeOf(callGrpc(dialGrpc(url, []), kind));

@@ -88,14 +88,14 @@ describe.each(Object.entries(CARRIERS))("under enforce: false, on %s", (_, serve
   }
   const headers = { "x-request-id": "id" };
 
-  test("a call within its time is as ever, and its late work is only marked", async () => {
+  test("a call within its time is as ever, and so is its late work", async () => {
     const { send, gate, entered, ends, onward } = await serving({ maxTimeoutMs: 60_000 });
     gate.resolve();
     expect(await send({ headers })).toBe("undefined id");
     await expect.poll(() => ends).toEqual(["client ok undefined", "server ok undefined"]);
     expect([await run(await entered, onward), ends[2]]).toEqual([
       "undefined id",
-      "client ok outlived",
+      "client ok undefined",
     ]);
   });
 
@@ -121,12 +121,12 @@ describe.each(Object.entries(CARRIERS))("under enforce: false, on %s", (_, serve
     const ctx = await entered;
     caller.abort();
     await expect.poll(() => run(ctx, onward).then(() => ends)).toContain("client ok canceled");
+    expect(ctx.err).toBeUndefined();
     gate.resolve();
     await expect.poll(() => ends.join()).toMatch(/server \w+ canceled/);
-    expect(ctx.err).toBeUndefined();
   });
 
-  test("base ends the context, also after the answer, and keeps nothing of it", async () => {
+  test("the answer ends the context, and base keeps nothing of it", async () => {
     const base = withCancel(background());
     const [contexts, signals] = [[], []];
     const work = () => {
@@ -139,13 +139,11 @@ describe.each(Object.entries(CARRIERS))("under enforce: false, on %s", (_, serve
     // A connection keeps the contexts of its first and its last call.
     for (let calls = 0; calls < 7; calls++) await send();
     await expect.poll(() => isCollected(contexts[3])).toBe(true);
-    expect([signals[3].deref(), describeTree(base), contexts[0].err]).toEqual([
+    expect([signals[3].deref(), describeTree(base), contexts[0].err.code]).toEqual([
       undefined,
       "background.withCancel",
-      undefined,
+      Code.Canceled,
     ]);
-    base.cancel();
-    expect(contexts[0].err.code).toBe(Code.Canceled);
   });
 
   test("the function is asked once for each call, and only true turns it on", async () => {

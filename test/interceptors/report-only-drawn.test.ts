@@ -174,7 +174,7 @@ test.each(Object.entries(CARRIERS))(
       endOnFailure: true,
     });
     expect([...seen].sort()).toEqual([
-      ...["canceled", "deadline", "outlived", "undefined"].map((one) => `client ${one}`),
+      ...["canceled", "deadline", "undefined"].map((one) => `client ${one}`),
       ...["canceled", "deadline", "undefined"].map((one) => `server ${one}`),
     ]);
   },

@@ -96,24 +96,34 @@ describe("a callee's error that a plain route lets pass", () => {
 
 describe("under enforce: false", () => {
   test.each(KINDS)(
-    "a long-lived signal keeps nothing of %s, and still ends what is observed",
+    "after %s, a long-lived signal keeps nothing, and each afterFunc runs",
     async (kind) => {
       const [longLived, refs, heard] = [new AbortController(), [], []];
       const following = (next) => (req) =>
         continueWith(withSignal(current(), longLived.signal), next, req);
-      function work(_, text) {
+      function work() {
         refs.push(new WeakRef(current().signal));
-        if (text === "function") afterFunc(withCancel(current()), () => heard.push(text));
-        if (text === "listener") current().signal.addEventListener("abort", () => heard.push(text));
+        let deep = current();
+        for (let depth = 0; depth < 10_000; depth++) deep = withCancel(deep);
+        afterFunc(deep, () => heard.push(kind));
       }
       const { plain } = await hop(everyKind(work), { interceptors: [ours(), following] });
-      for (const text of ["", "function", "listener", "", "", "", ""])
-        await call(plain, kind, {}, text);
+      for (let calls = 0; calls < 7; calls++) await call(plain, kind);
       await expect.poll(() => isCollected(refs[3])).toBe(true);
-      longLived.abort();
-      await expect.poll(() => heard.sort()).toEqual(["function", "listener"]);
+      expect(heard).toHaveLength(7);
     },
   );
+
+  test("a client's default timeout cuts no call that the request's deadline allows", async () => {
+    const left = () => `${!!current().deadline}`;
+    const { client } = await hop(everyKind(left), { client: { defaultTimeoutMs: 5000 } });
+    const onward = everyKind(() => call(client, "get"));
+    const { plain } = await hop(onward, { interceptors: [ours()] });
+    expect([await call(plain, "get", { timeoutMs: 60_000 }), await call(plain, "get")]).toEqual([
+      "false",
+      "true",
+    ]);
+  });
 
   test("a message is not kept until its default timeout", async () => {
     const parent = withCancel(background());
@@ -121,26 +131,13 @@ describe("under enforce: false", () => {
       using ctx = extractHeaders(parent, {}, { enforce: false, defaultTimeoutMs: 600_000 });
       return new WeakRef(ctx.signal);
     }
-    const timers = vi.getTimerCount;
     manualClock();
-    const ref = read();
-    expect([await isCollected(ref), describeTree(parent), timers()]).toEqual([
+    const [ref, timers] = [read(), vi.getTimerCount()];
+    expect([await isCollected(ref), describeTree(parent), timers]).toEqual([
       true,
       "background.withCancel",
       0,
     ]);
-  });
-
-  test("a signal that outlives its context still aborts with base", async () => {
-    const [base, signals] = [withCancel(background()), []];
-    const { plain } = await hop(
-      everyKind(() => void signals.push(current().signal)),
-      { interceptors: [ours({ base })] },
-    );
-    for (const kind of KINDS) await call(plain, kind);
-    await isCollected(new WeakRef({}));
-    base.cancel();
-    expect(signals.map(({ aborted }) => aborted)).toEqual([true, true, true, true]);
   });
 
   test("callers that leave admission's queue make room, and their handlers never run", async () => {

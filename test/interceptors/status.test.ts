@@ -3,13 +3,13 @@ import { StringValueSchema } from "@bufbuild/protobuf/wkt";
 import { Code, ConnectError } from "@connectrpc/connect";
 import {
   background,
+  callOptions,
   contextOf,
   current,
   getRequestId,
   run,
   sleep,
   withCancel,
-  withoutCancel,
   withTimeout,
 } from "connectrpc-context";
 import { describe, expect, test, vi } from "vitest";
@@ -177,7 +177,7 @@ describe.each(MATRIX)("$kind on $wire", ({ wire, kind }) => {
     },
   );
 
-  test("a call from a handler that has answered fails, and names the way out", async () => {
+  test("a call from a handler that has answered is sent, unless it is given the context", async () => {
     const downstream = await hop(
       everyKind(() => "reached"),
       { wire },
@@ -185,15 +185,11 @@ describe.each(MATRIX)("$kind on $wire", ({ wire, kind }) => {
     const answered = deferred();
     let late;
     const { plain } = await serving(() => {
-      const send = () => call(downstream.client, kind);
-      late = answered.then(() =>
-        Promise.all([failure(send()), run(withoutCancel(current()), send)]),
-      );
+      const send = (options) => call(downstream.client, kind, options);
+      late = answered.then(() => Promise.all([send(), codeOf(send(callOptions(current())))]));
     });
     answered.resolve(await call(plain, kind));
-    const [error, detached] = await late;
-    expect([error.code, detached]).toEqual([Code.Canceled, "reached"]);
-    expect(error.message).toContain("withoutCancel");
+    expect(await late).toEqual(["reached", "Canceled"]);
   });
 
   test("a handler that fails after its call is logged, and is no unhandled rejection", async () => {

@@ -23,7 +23,11 @@ export class AttemptHistory {
   #count: ReturnType<NonNullable<CallSpan["asAttempt"]>> | undefined;
 
   /** `timed` is whether the caller gave a timeout. An attempt's header may hold its own. */
-  constructor(public timed: boolean) {}
+  constructor(
+    public timed: boolean,
+    /** Whether the call began while its job was running, so that no attempt is late work. */
+    readonly isInTime: boolean,
+  ) {}
 
   adopt(call: ClientCall): void {
     const { startedAt, defaultMs, reserveMs, ctx, span } = call.start;

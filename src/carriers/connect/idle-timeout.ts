@@ -1,8 +1,7 @@
 import type { DescMethod } from "@bufbuild/protobuf";
-import { Code } from "@connectrpc/connect";
-import { warnOfFailedOption } from "../../call/enforcement.js";
 import { resolveTimeout, type TimeoutOption } from "../../call/options.js";
 import { type Interruption, interrupted } from "../../call/outcome.js";
+import { unenforced, warnOfFailedOption } from "../../call/report-only.js";
 import type { Work } from "../../call/work.js";
 import { Ending } from "../../context/ending.js";
 import { MAX_TIMER_MS } from "../../context/lifetime.js";
@@ -29,7 +28,7 @@ export function idleTimeouts({
       const ms = method.methodKind === "unary" ? Infinity : msOf(method);
       return ms === Infinity ? undefined : new IdleTimeout(call, ms);
     } catch (thrown) {
-      if (!call.ctx.lifetime.enforced) throw thrown;
+      if (!unenforced(call.ctx.lifetime)) throw thrown;
       warnOfFailedOption();
       return undefined;
     }
@@ -111,6 +110,6 @@ export class IdleTimeout {
   #expire(): void {
     this.#isOver = true;
     const message = `no message has passed for ${this.#ms} ms, which is the stream's idleTimeoutMs`;
-    this.#call.interrupt(interrupted(new Ending(Code.DeadlineExceeded, message)));
+    this.#call.interrupt(interrupted(new Ending("deadline", message)));
   }
 }

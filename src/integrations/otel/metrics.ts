@@ -7,7 +7,6 @@ import type {
 } from "@opentelemetry/api";
 import type { CallRecord } from "../../call/call-record.js";
 import { isInterruption, type Outcome } from "../../call/outcome.js";
-import { isCallEnded } from "../../call/outliving.js";
 import type { Measurement } from "../../call/telemetry.js";
 import { SCHEMA_URL, SCOPE, targetOf } from "./attributes.js";
 
@@ -99,7 +98,7 @@ export class Metrics {
   anyCut({ side, method, wouldEnd, endReason }: CallRecord, outcome: Outcome): void {
     // A served call can end with its connection, while its handler is left running.
     if (isInterruption(outcome) && (side === "client" || !wouldEnd))
-      this.cut(method, side, isCallEnded(outcome.ending) ? "outlived" : endReason, true);
+      this.cut(method, side, endReason, true);
     else if (wouldEnd) this.cut(method, side, wouldEnd, false);
   }
 

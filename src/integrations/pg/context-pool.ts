@@ -3,6 +3,7 @@ import { current } from "../../context/ambient.js";
 import type { Context } from "../../context/context.js";
 import { check } from "../../support/check.js";
 import { Lease } from "./lease.js";
+import { newWork } from "./limits.js";
 import { PgTransaction } from "./pg-transaction.js";
 import { joinedSession, ownSession, type Session } from "./sessions.js";
 import { isStreaming, type Statement, type Streaming, wasSubmitted } from "./statement.js";
@@ -17,8 +18,8 @@ const drivers = new WeakMap<Pool, Pool>();
 const clients = new WeakMap<PoolClient, { client: PoolClient; methods: Methods }>();
 
 /**
- * `pool`, with each statement stopped when the ambient context ends. Inside `transaction()` of a
- * `createDatabase` on the same pool, statements join that transaction.
+ * `pool`, with each statement stopped when the ambient context ends, other than by a handler's answer.
+ * Inside `transaction()` of a `createDatabase` on the same pool, statements join that transaction.
  *
  * @example
  * const db = drizzle(contextPool(new pg.Pool()));
@@ -33,7 +34,10 @@ export function contextPool<P extends Pool>(pool: P): P {
       driver,
       ctx,
       (open) => use(joinedSession(open), true),
-      async () => await use(ownSession(await Lease.take(driver, ctx)), false),
+      () =>
+        newWork(ctx, true, async (limit) =>
+          use(ownSession(await Lease.take(driver, limit)), false),
+        ),
     );
   };
 

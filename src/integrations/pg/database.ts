@@ -5,6 +5,7 @@ import type { Database, QueryResult } from "../../database/types.js";
 import { checkFunction } from "../../support/check.js";
 import { driverPool } from "./context-pool.js";
 import { Lease } from "./lease.js";
+import { newWork } from "./limits.js";
 import { PgTransaction } from "./pg-transaction.js";
 import { plainStatement } from "./statement.js";
 
@@ -21,27 +22,34 @@ export function createDatabase(pool: Pool): Database {
     query<Row>(
       text: string,
       values?: readonly unknown[],
-      ctx: Context = current(),
+      given?: Context,
     ): Promise<QueryResult<Row>> {
-      async function alone(): Promise<QueryResult<Row>> {
+      const ctx = given === undefined ? current() : given;
+      async function alone(limit: Context): Promise<QueryResult<Row>> {
         const statement = plainStatement(text, values);
-        const lease = await Lease.take(driver, ctx);
+        const lease = await Lease.take(driver, limit);
         try {
-          return (await lease.query(ctx, statement)) as QueryResult<Row>;
+          return (await lease.query(limit, statement)) as QueryResult<Row>;
         } finally {
           void lease.release();
         }
       }
-      return PgTransaction.choose(driver, ctx, (open) => open.query<Row>(text, values, ctx), alone);
+      return PgTransaction.choose(
+        driver,
+        ctx,
+        (open) => open.query<Row>(text, values, ctx),
+        () => newWork(ctx, !given, alone),
+      );
     },
 
-    async transaction(fn, ctx = current()) {
+    async transaction(fn, given) {
+      const ctx = given === undefined ? current() : given;
       checkFunction(fn, "fn");
       return await PgTransaction.choose(
         driver,
         ctx,
         (open) => open.join(ctx, fn),
-        () => PgTransaction.run(driver, ctx, fn),
+        () => newWork(ctx, !given, (limit) => PgTransaction.run(driver, ctx, limit, fn)),
       );
     },
   };

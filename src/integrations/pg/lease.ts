@@ -1,8 +1,6 @@
 import { Code } from "@connectrpc/connect";
 import type { Pool, PoolClient, QueryResult } from "pg";
-import { watchForAnswer } from "../../call/outliving.js";
 import type { CancelContext, Context } from "../../context/context.js";
-import { nodeOf } from "../../context/context-node.js";
 import { background, withTimeout } from "../../context/derive.js";
 import { hasCode } from "../../context/ending.js";
 import { abortable } from "../../context/wait.js";
@@ -32,11 +30,6 @@ export class Lease {
 
   /** Waits for a connection, until `ctx` ends. The taker must `release` it. */
   static async take(pool: Pool, ctx: Context): Promise<Lease> {
-    const unwatch = watchStatement(ctx);
-    return await Lease.#take(pool, ctx).finally(unwatch);
-  }
-
-  static async #take(pool: Pool, ctx: Context): Promise<Lease> {
     ctx.throwIfDone();
     const taking = new Promise<Lease>((resolve, reject) => {
       pool.connect((error, client) => {
@@ -89,7 +82,6 @@ export class Lease {
     const { control } = controlOf(statement);
     const limit = withTimeout(ctx, timeoutOf(connection.client, statement));
     this.#limits.add(limit);
-    const unwatch = watchStatement(limit);
     let committing = false;
     const result = this.#enqueue(async () => {
       const undoes = control === "rollback" || control === "rollbackTo";
@@ -114,7 +106,6 @@ export class Lease {
       const timedOut = hasCode(thrown, Code.DeadlineExceeded) && !ctx.err;
       throw timedOut ? new Error("Query read timeout") : thrown;
     } finally {
-      unwatch();
       this.#limits.delete(limit);
       limit.cancel();
     }
@@ -166,14 +157,4 @@ export class Lease {
     this.#idle = result.catch(() => {});
     return result;
   }
-}
-
-/** The warning leaves out the statement's text, which may hold data. */
-function watchStatement(ctx: Context): () => void {
-  return watchForAnswer(nodeOf(ctx), () => "a PostgreSQL statement");
-}
-
-/** For an open transaction, which is rolled back also if its context ends between two statements. */
-export function watchTransaction(ctx: Context): () => void {
-  return watchForAnswer(nodeOf(ctx), () => "a PostgreSQL transaction");
 }

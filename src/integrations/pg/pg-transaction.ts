@@ -3,12 +3,14 @@ import { current, run } from "../../context/ambient.js";
 import type { Context } from "../../context/context.js";
 import { nodeOf } from "../../context/context-node.js";
 import { withValue } from "../../context/derive.js";
+import type { Lifetime } from "../../context/lifetime.js";
 import { abortable } from "../../context/wait.js";
 import type { QueryResult, Transaction } from "../../database/types.js";
 import { kTransaction } from "../../keys/keys.js";
 import { shared } from "../../support/shared.js";
 import { connectionGone, outcomeUnknown, rolledBack } from "./errors.js";
-import { Lease, watchTransaction } from "./lease.js";
+import { Lease } from "./lease.js";
+import { limited } from "./limits.js";
 import { type Joinable, joinedSession, type Session } from "./sessions.js";
 import { plainStatement, type Statement } from "./statement.js";
 
@@ -28,8 +30,11 @@ const pools = shared("transaction pools", () => new WeakMap<object, readonly Poo
 export class PgTransaction implements Transaction, Joinable {
   readonly #pool: Pool;
   readonly #lease: Lease;
-  /** The top of the context tree that it was begun in. */
-  readonly #root: object;
+  /** That of the context that it was begun under. */
+  readonly #lifetime: Lifetime;
+  /** What ends it, and the work that joins it with that lifetime. It can outlast a request. */
+  readonly #limit: Context;
+  readonly #inherits: boolean;
   /** The transaction on another pool that this one was begun in. */
   readonly #outer: PgTransaction | undefined;
   /** Set once it takes no more statements. It resolves with whether it has committed. */
@@ -42,12 +47,14 @@ export class PgTransaction implements Transaction, Joinable {
   #joined = 0;
   #statements = 0;
 
-  private constructor(pool: Pool, lease: Lease, ctx: Context) {
+  private constructor(pool: Pool, lease: Lease, ctx: Context, limit: Context) {
     const outer = ctx.value(kTransaction);
     this.#pool = pool;
     this.#lease = lease;
     this.#session = joinedSession(this, true);
-    this.#root = nodeOf(ctx).lifetime.root;
+    this.#lifetime = nodeOf(ctx).lifetime;
+    this.#limit = limit;
+    this.#inherits = nodeOf(limit).lifetime !== this.#lifetime;
     if (outer instanceof PgTransaction) this.#outer = outer.#pool === pool ? outer.#outer : outer;
     pools.set(this, [...new Set([pool, ...((outer && pools.get(outer)) ?? [])])]);
   }
@@ -69,19 +76,18 @@ export class PgTransaction implements Transaction, Joinable {
     while (found && found.#pool !== pool) found = found.#outer;
     if (!found && held && pools.get(held)?.includes(pool)) throw new Error(OF_ANOTHER_COPY);
     if (!found) return await outside();
-    if (!found.#finished || root === found.#root) return await inside(found);
+    if (!found.#finished || root === found.#lifetime.root) return await inside(found);
     if (await abortable(ctx, found.#finished)) return await outside();
     throw new Error(AFTER_FAILURE);
   }
 
-  static async run<T>(pool: Pool, ctx: Context, body: Body<T>): Promise<T> {
-    const lease = await Lease.take(pool, ctx);
-    const transaction = new PgTransaction(pool, lease, ctx);
+  static async run<T>(pool: Pool, ctx: Context, limit: Context, body: Body<T>): Promise<T> {
+    const lease = await Lease.take(pool, limit);
+    const transaction = new PgTransaction(pool, lease, ctx, limit);
     try {
-      await lease.query(ctx, { config: "BEGIN" });
-      const unwatch = watchTransaction(ctx);
-      const result = await call(withValue(ctx, kTransaction, transaction), body).finally(unwatch);
-      const committing = transaction.#commit(ctx);
+      await lease.query(limit, { config: "BEGIN" });
+      const result = await call(withValue(ctx, kTransaction, transaction), limit, body);
+      const committing = transaction.#commit(transaction.#limitFor(ctx));
       transaction.#finished = committing.then(
         () => true,
         () => false,
@@ -92,7 +98,7 @@ export class PgTransaction implements Transaction, Joinable {
     } catch (error) {
       transaction.#finished = Promise.resolve(false);
       // The rollback goes on alone if the caller has no time left to wait for it.
-      await abortable(ctx, transaction.#rollBack(error)).catch(() => {});
+      await abortable(limit, transaction.#rollBack(error)).catch(() => {});
       throw transaction.#escaped ?? error;
     }
   }
@@ -123,9 +129,10 @@ export class PgTransaction implements Transaction, Joinable {
 
   async send(ctx: Context, statement: Statement): Promise<PgResult> {
     if (this.#finished) throw await this.#tooLate(ctx);
-    if (this.#lease.broken) throw ctx.err ?? connectionGone(this.#lease.broken.why);
+    const limit = this.#limitFor(ctx);
+    if (this.#lease.broken) throw limit.err ?? connectionGone(this.#lease.broken.why);
     this.#statements++;
-    return await this.#lease.query(ctx, statement).finally(() => this.#checkStillOpen());
+    return await this.#lease.query(limit, statement).finally(() => this.#checkStillOpen());
   }
 
   /** Runs a nested `transaction`. If it fails, the whole can no longer commit. */
@@ -133,8 +140,9 @@ export class PgTransaction implements Transaction, Joinable {
     if (this.#finished) throw await this.#tooLate(ctx);
     const leave = this.enter();
     try {
-      ctx.throwIfDone();
-      return await call(ctx, body);
+      this.#limitFor(ctx).throwIfDone();
+      // Not under the transaction's own limit, which ends before a body that nobody awaits.
+      return await limited(ctx, this.#inherits, (limit) => call(ctx, limit, body));
     } catch (error) {
       this.fail("a nested transaction failed", error);
       throw error;
@@ -150,6 +158,13 @@ export class PgTransaction implements Transaction, Joinable {
 
   fail(why: string, cause?: unknown): void {
     this.#failure ??= rolledBack(why, cause);
+  }
+
+  #limitFor(ctx: Context): Context {
+    const { lifetime } = nodeOf(ctx);
+    // The limit has no deadline of its own to notice after a busy loop.
+    lifetime.poll();
+    return lifetime === this.#lifetime ? this.#limit : ctx;
   }
 
   /** Throws if a statement has ended the transaction on the server, and refuses later ones. */
@@ -182,10 +197,10 @@ export class PgTransaction implements Transaction, Joinable {
   }
 }
 
-/** Rejects when `ctx` ends, whether or not `body` notices. */
-function call<T>(ctx: Context, body: Body<T>): Promise<T> {
+/** Rejects when `limit` ends, whether or not `body` notices. */
+function call<T>(ctx: Context, limit: Context, body: Body<T>): Promise<T> {
   return abortable(
-    ctx,
+    limit,
     run(ctx, async () => body(ctx)),
   );
 }

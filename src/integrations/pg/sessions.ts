@@ -1,7 +1,8 @@
 import type { PoolClient, QueryResult } from "pg";
 import type { Context } from "../../context/context.js";
+import { inherit } from "../../context/inherit.js";
 import { afterFunc } from "../../context/wait.js";
-import { type Lease, watchTransaction } from "./lease.js";
+import type { Lease } from "./lease.js";
 import { controlOf, resultOf, type Statement } from "./statement.js";
 
 /** What stands behind a client of `contextPool`, from `connect` to `release`. */
@@ -25,7 +26,8 @@ export function ownSession(lease: Lease): Session {
 
   return {
     client: lease.client,
-    async query(ctx, statement) {
+    async query(ambient, statement) {
+      const ctx = inherit(ambient, "postgres");
       try {
         const { control, rest } = controlOf(statement);
         if (control !== "rollback" || rest.includes(";")) return await lease.query(ctx, statement);
@@ -35,8 +37,12 @@ export function ownSession(lease: Lease): Session {
         if ((ctx.err && error === ctx.err) || lease.broken) lease.abandon(error);
         throw error;
       } finally {
-        if (lease.broken || !lease.inTransaction) stopWatching();
-        else watches ??= [watchTransaction(ctx), afterFunc(ctx, () => lease.abandon(ctx.err))];
+        const isOpen = !lease.broken && lease.inTransaction;
+        if (!isOpen) stopWatching();
+        // The statement that opens a transaction gives it its context.
+        if (isOpen && !watches)
+          watches = [afterFunc(ctx, () => lease.abandon(ctx.err)), ctx.cancel];
+        else ctx.cancel();
       }
     },
     release(discard) {
