@@ -113,7 +113,7 @@ function eventLoopShedding(): Interceptor {
 const INTERCEPTORS: Record<Variant, () => Interceptor[]> = {
   alone: () => [],
   shedding: () => [eventLoopShedding()],
-  admission: () => [createServerInterceptor(), createAdmissionInterceptor()],
+  admission: () => [createServerInterceptor({ trust: true }), createAdmissionInterceptor()],
 };
 
 // For the warm-up, Get answers at once, and Put is left to fail as unimplemented.

@@ -1,25 +1,51 @@
-import { type ConnectError, createContextKey } from "@connectrpc/connect";
+import { ConnectError, createContextKey } from "@connectrpc/connect";
 import { copyCut } from "../context/cuts.js";
 import { stacklessError } from "../context/ending.js";
 import { shared } from "../support/shared.js";
+import { isOfConnection } from "../wire/connection-failure.js";
+import { isTrail } from "../wire/deadline-trail.js";
 import { httpStatusIn } from "../wire/http-status.js";
-import { sendable } from "../wire/response-headers.js";
+import { addedTo, sendable } from "../wire/response-headers.js";
 import { parsePushback, RETRY_PUSHBACK } from "../wire/retry-headers.js";
 
-/** The errors of downstream calls by their metadata objects, each with the entries that arrived. */
-const arrived = shared(
-  "downstream errors",
-  () => new WeakMap<object, { readonly error: ConnectError; readonly entries: Headers }>(),
-);
+/** What a caller hears in place of a callee's text. */
+export const WITHHELD = "the request failed";
+
+interface Arrival {
+  readonly error: ConnectError;
+  /** The entries that came from the callee, and that the handler has not replaced. */
+  readonly theirs: Headers;
+  /** The metadata as it is now. */
+  read(): Headers;
+}
+
+/** The errors of downstream calls, by their metadata objects. */
+const arrived = shared("downstream errors", () => new WeakMap<object, Arrival>());
 
 /**
  * Records that `error` is a downstream call's, so that its metadata is not passed on. grpc-js hands
  * on an error's `metadata` and not the error, so that is what it is known by.
  */
-export function markDownstream(error: ConnectError, metadata: object = error.metadata): void {
-  if (!arrived.has(metadata))
-    arrived.set(metadata, { error, entries: new Headers(error.metadata) });
+export function markDownstream(
+  error: ConnectError,
+  metadata: object = error.metadata,
+  read: Arrival["read"] = () => error.metadata,
+): void {
   copyCut(error.metadata, metadata);
+  if (arrived.has(metadata)) return;
+  const theirs = new Headers(error.metadata);
+  arrived.set(metadata, { error, theirs, read });
+  // A value that the handler sets is its own, also if the callee has sent the same.
+  for (const name of ["set", "delete", "remove"]) {
+    const change = Reflect.get(metadata, name);
+    const value = (header: string, ...rest: unknown[]): unknown => {
+      const result = change.call(metadata, header, ...rest);
+      theirs.delete(header);
+      return result;
+    };
+    if (change)
+      Object.defineProperty(metadata, name, { value, configurable: true, writable: true });
+  }
 }
 
 /** The metadata objects of the errors that a client has given up repeating. */
@@ -42,10 +68,26 @@ export function markCopy(copy: ConnectError, metadata: object): void {
   copyCut(metadata, copy.metadata);
 }
 
-/** Whether `status`, which stands for what a handler threw, is that of a downstream call. */
+function arrivalOf(status: ConnectError, thrown: unknown): Arrival | undefined {
+  return (
+    arrived.get((thrown as ConnectError | undefined)?.metadata as object) ??
+    arrived.get(status.metadata)
+  );
+}
+
+/** Whether `status`, which stands for what a handler threw, has the words of a downstream call. */
 export function isDownstream(status: ConnectError, thrown: unknown): boolean {
-  const { metadata } = (thrown ?? {}) as { metadata?: unknown };
-  return downstreamErrorWith(metadata) !== undefined || seemsDownstream(status);
+  if (arrivalOf(status, thrown) || seemsDownstream(status) || seemsQuoted(status)) return true;
+  // `ConnectError.from` makes an error of the handler's own out of the text of another.
+  const { cause } = status;
+  if (cause instanceof ConnectError)
+    return cause !== status && quotes(status, cause.rawMessage) && isDownstream(cause, cause);
+  const { details, metadata, message } = (cause ?? {}) as Record<string, unknown>;
+  return metadata ? quotes(status, details) : isOfConnection(cause) && quotes(status, message);
+}
+
+function quotes({ rawMessage }: ConnectError, text: unknown): boolean {
+  return typeof text === "string" && text !== "" && rawMessage.includes(text);
 }
 
 /**
@@ -53,22 +95,34 @@ export function isDownstream(status: ConnectError, thrown: unknown): boolean {
  * the metadata that the handler set and that is safe to send, and none that a callee sent. If the
  * call that failed must not be repeated, it says so.
  */
-export function copyForCaller(status: ConnectError, cause: unknown): ConnectError {
+export function copyForCaller(
+  status: ConnectError,
+  cause: unknown,
+  isPrivate: boolean,
+): ConnectError {
   // Half of a surrogate pair, which JSON can carry, makes Connect throw as it writes gRPC trailers.
-  const message = status.rawMessage.replace(/\p{Surrogate}/gu, "\uFFFD");
+  const message = isPrivate ? WITHHELD : status.rawMessage.replace(/\p{Surrogate}/gu, "\uFFFD");
   const copy = stacklessError(message, status.code, cause);
-  copy.details = [...status.details];
-  const theirs =
-    arrived.get(status.metadata)?.entries ??
-    (seemsDownstream(status) ? status.metadata : undefined);
-  for (const [name, value] of sendable(status.metadata)) {
-    if (theirs?.get(name) !== status.metadata.get(name)) copy.metadata.append(name, value);
-  }
+  copy.details = status.details.filter((detail) => !isPrivate || isTrail(detail));
+  const arrival = arrivalOf(status, cause);
+  const now = arrival?.read() ?? status.metadata;
+  const theirs = arrival?.theirs ?? (isPrivate || seemsDownstream(status) ? now : undefined);
+  for (const [name, value] of sendable(theirs ? addedTo(theirs, now) : now))
+    copy.metadata.append(name, value);
   const isForbidden = parsePushback(theirs?.get(RETRY_PUSHBACK) ?? null) === Infinity;
   // What the handler has said of retries itself stands.
   if ((isForbidden || exhausted.has(status.metadata)) && !copy.metadata.has(RETRY_PUSHBACK))
     copy.metadata.set(RETRY_PUSHBACK, "-1");
   return copy;
+}
+
+/** How grpc-js words a call's error, and how it and Node word the failures that name an address. */
+const OF_A_CLIENT =
+  /^(\d+ [A-Z_]+: |No connection established|Name resolution failed|Deadline exceeded after |(connect|getaddrinfo) E[A-Z_]+ )/;
+
+/** A grpc-js server shows an interceptor only a status, and not the error that it was made from. */
+function seemsQuoted({ rawMessage, metadata }: ConnectError): boolean {
+  return OF_A_CLIENT.test(rawMessage) || (metadata.has("date") && metadata.has("content-type"));
 }
 
 /** How Connect words a response that is no status. */

@@ -1,9 +1,11 @@
 // Work that begins after its job has stopped acts for nobody. It may be another user's, in a worker
 // or a timer that the job happened to create.
+
 import type { ContextKey } from "@connectrpc/connect";
 import { ContextNode, nodeOf, withIdentity } from "../context/context-node.js";
 import { markCut } from "../context/cuts.js";
 import { finished } from "../context/ending.js";
+import { rebaseBaggage, refusing } from "../context/identity.js";
 import { inheritedFrom } from "../context/inherit.js";
 import type { Job } from "../context/job.js";
 import { Lifetime } from "../context/lifetime.js";
@@ -86,10 +88,8 @@ function baseIfOver(ctx: ContextNode): ContextNode {
 function withoutBaggageOf(last: ContextNode, ctx: ContextNode, base: ContextNode): ContextNode {
   const ofJob = last.identity.baggage;
   if (!ofJob || ofJob === base.identity.baggage) return ctx;
-  const later = [...(ctx.identity.baggage ?? [])].filter(([name, one]) => one !== ofJob.get(name));
   return withIdentity(ctx, "late", {
-    baggage: new Map([...(base.identity.baggage ?? []), ...later]),
-    // An agent has a copy of its own.
-    refusedBaggage: [ctx.identity.refusedBaggage, ...ofJob.keys()].join(),
+    baggage: rebaseBaggage(ctx.identity.baggage, ofJob, base.identity.baggage),
+    refusedBaggage: refusing(ctx.identity, ofJob),
   });
 }

@@ -54,10 +54,12 @@ export interface Tracing {
     identity: CallSpan["identity"],
     header: Headers,
     trusted: boolean,
-    /** For a message: the identity of what is reading it. */
+    /** The identity of what is reading a message, or that of a request which has entered before. */
     reader?: Identity,
   ): CallSpan;
   send(info: CallInfo, identity: CallSpan["identity"], parent: Identity): CallSpan;
+  /** The names of the headers that its propagator writes. */
+  fields(): string[];
 }
 
 let forMessages: (() => Tracing | undefined) | undefined;

@@ -53,8 +53,16 @@ export function ambientContext(): Context | undefined {
  * await run(ctx, () => inventory.suggest({ item }));
  */
 export function run<T>(ctx: Context, fn: () => T): T {
-  const { identity } = nodeOf(ctx);
+  const node = nodeOf(ctx);
   checkFunction(fn, "fn");
+  const onRun = nodeOf(current()).identity.source?.onRun ?? node.identity.source?.onRun;
+  const result = enter(ctx, fn);
+  return onRun && result instanceof Promise ? (onRun(ctx, result) as T) : result;
+}
+
+/** `run` for the library's own steps, whose results it leaves alone. */
+export function enter<T>(ctx: Context, fn: () => T): T {
+  const { identity } = nodeOf(ctx);
   const { bridge } = identity;
   // The bridge goes first, since it looks at the context that is being left.
   if (bridge) return bridge.enter(identity, () => ambient.storage.run(ctx, fn));

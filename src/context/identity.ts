@@ -1,3 +1,5 @@
+import type { Context } from "./context.js";
+
 /** A place in a W3C trace. */
 export interface Trace {
   readonly traceId: string;
@@ -31,17 +33,39 @@ export interface Bridge {
   span(identity: Identity): Trace | undefined;
 }
 
+/** Stands for the request that a context comes from, whatever IDs and lifetime it has been given since. */
+export interface Source {
+  /** While it is set, it gets each promise that `run` gives, and gives the one to take its place. */
+  onRun?: ((ctx: Context, result: Promise<unknown>) => Promise<unknown>) | undefined;
+}
+
 /** What every call and log line reads. Each context points at its own, so that none searches. */
 export interface Identity {
   readonly requestId?: string;
   readonly trace?: Trace;
   readonly baggage?: Baggage;
-  /** The `baggage` header of a caller that was not trusted. An agent may have read it anyway. */
+  /** Members that must not be sent on, as in a `baggage` header. An agent may have a copy of them. */
   readonly refusedBaggage?: string | undefined;
+  readonly source?: Source | undefined;
   readonly bridge?: Bridge;
 }
 
 /** The baggage of `identity`, with what was changed through a telemetry SDK. */
 export function baggageOf(identity: Identity): Baggage | undefined {
   return identity.bridge?.baggage(identity) ?? identity.baggage;
+}
+
+/** `under`, and the members that `now` has gained since it was `before`. */
+export function rebaseBaggage(
+  now: Baggage | undefined,
+  before: Baggage | undefined,
+  under: Baggage | undefined,
+): Baggage | undefined {
+  const added = [...(now ?? [])].filter(([name, member]) => member !== before?.get(name));
+  return added.length > 0 ? new Map([...(under ?? []), ...added]) : under;
+}
+
+/** The `refusedBaggage` of `identity`, with the members of `baggage` too. */
+export function refusing({ refusedBaggage }: Identity, baggage: Baggage): string {
+  return [refusedBaggage, ...baggage.keys()].join();
 }

@@ -26,13 +26,30 @@ export class Values {
     return ids.reduce((rest, id) => new Values(rest, lookup, id), new Values(next, lookup));
   }
 
+  /** `next`, with the entries of `values` in front of it that `known` does not have too. */
+  static rebase(
+    values: Values | undefined,
+    known: Values | undefined,
+    next: Values | undefined,
+  ): Values | undefined {
+    const lookups = new Set(Values.#entriesOf(known).map((entry) => entry.#lookup));
+    const added = Values.#entriesOf(values).filter((entry) => !lookups.has(entry.#lookup));
+    return Values.#link(added, next);
+  }
+
+  static #entriesOf(first: Values | undefined, last?: Values): Values[] {
+    const entries: Values[] = [];
+    for (let entry = first; entry && entry !== last; entry = entry.#next) entries.push(entry);
+    return entries;
+  }
+
+  static #link(entries: Values[], last?: Values): Values | undefined {
+    return entries.reduceRight((next, entry) => new Values(next, entry.#lookup, entry.#id), last);
+  }
+
   /** The known keys of the entries in front of `last`, or of them all. */
   ids(last?: Values): symbol[] {
-    const ids: symbol[] = [];
-    for (let entry: Values | undefined = this; entry && entry !== last; entry = entry.#next) {
-      if (entry.#id) ids.push(entry.#id);
-    }
-    return ids;
+    return Values.#entriesOf(this, last).flatMap((entry) => entry.#id ?? []);
   }
 
   /** The nearest value for `id`, or `ABSENT`. */
@@ -47,13 +64,10 @@ export class Values {
   /** The same values, without the entries that nearer ones hide. */
   compact(): Values | undefined {
     const visible = new Map<unknown, Values>();
-    for (let entry: Values | undefined = this; entry; entry = entry.#next) {
+    for (const entry of Values.#entriesOf(this)) {
       const id = entry.#id ?? entry;
       if (!visible.has(id)) visible.set(id, entry);
     }
-    return [...visible.values()].reduceRight<Values | undefined>(
-      (next, entry) => new Values(next, entry.#lookup, entry.#id),
-      undefined,
-    );
+    return Values.#link([...visible.values()]);
   }
 }

@@ -24,6 +24,12 @@ export function parseBaggage(header: string | null | undefined): Baggage | undef
   return withinLimits(baggage);
 }
 
+/** The names in `header`, also of malformed members, as they stand and as an agent may decode them. */
+export function namesIn(header: string): Set<string> {
+  const names = members(header).map((text) => trimSpace(text.split(/[=;]/, 1)[0] as string));
+  return new Set([...names, ...names.map(decode)]);
+}
+
 export function formatBaggage(baggage: Baggage): string {
   // The priority goes first, where no limit on the way cuts it off.
   const priority = baggage.get(PRIORITY_MEMBER);

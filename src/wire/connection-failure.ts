@@ -72,7 +72,8 @@ interface NodeError extends Error {
   readonly syscall?: string;
 }
 
-function isOfConnection(error: unknown): error is Error {
+/** Whether `error` is that of a runtime for a connection that failed. */
+export function isOfConnection(error: unknown): error is Error {
   const { name, message = "", code = "", syscall } = (error ?? {}) as Partial<NodeError>;
   return (
     syscall === "connect" ||

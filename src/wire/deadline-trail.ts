@@ -31,14 +31,15 @@ export function getDeadlineTrail(error: unknown): DeadlineHop[] {
   }));
 }
 
+export function isTrail(detail: ConnectError["details"][number]): boolean {
+  return ("desc" in detail ? detail.desc.typeName : detail.type) === DeadlineTrailSchema.typeName;
+}
+
 /** Puts `hop` at the head of a DeadlineExceeded error's trail. With no hop, removes the trail. */
 export function rewriteTrail(error: ConnectError, hop: DeadlineHop | undefined): void {
   // The innermost hops are kept, since that is where the time usually went.
   const inner = getDeadlineTrail(error).slice(1 - MAX_HOPS);
-  error.details = error.details.filter(
-    (detail) =>
-      ("desc" in detail ? detail.desc.typeName : detail.type) !== DeadlineTrailSchema.typeName,
-  );
+  error.details = error.details.filter((detail) => !isTrail(detail));
   if (!hop || error.code !== Code.DeadlineExceeded) return;
   const hops = [hop, ...inner].map((one) => ({
     ...one,

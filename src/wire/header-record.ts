@@ -9,12 +9,14 @@ interface Metadata {
   getMap(): object;
   get(name: string): unknown[];
   set(name: string, value: string): void;
+  remove(name: string): void;
 }
 
 /** The same for nice-grpc's. */
 interface NiceMetadata extends Iterable<[string, unknown[]]> {
   getAll(name: string): unknown[];
   set(name: string, value: string): unknown;
+  delete(name: string): unknown;
 }
 
 export type HeaderCarrier = Headers | Metadata | NiceMetadata | HeaderRecord;
@@ -59,8 +61,15 @@ export function copyChanges(now: Headers, before: Headers, target: HeaderCarrier
     // A tab may pad a list in HTTP, and gRPC allows none.
     else if (isMetadata(target) || isNiceMetadata(target))
       target.set(name, value.replaceAll("\t", " "));
-    else target[Object.keys(target).find((key) => key.toLowerCase() === name) ?? name] = value;
+    else target[name] = value;
   }
+}
+
+/** Removes the header `name`, which is in lower case, however `target` spells it. */
+export function removeHeader(target: HeaderCarrier, name: string): void {
+  if (target instanceof Headers || isNiceMetadata(target)) target.delete(name);
+  else if (isMetadata(target)) target.remove(name);
+  else for (const key of Object.keys(target)) if (key.toLowerCase() === name) delete target[key];
 }
 
 function entriesOf(headers: Exclude<HeaderCarrier, Headers>): [string, unknown][] {

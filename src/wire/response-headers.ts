@@ -21,6 +21,19 @@ function hasResponseHeaders(metadata: Headers): boolean {
   return [...metadata.keys()].some((name) => CONNECTION.test(name) || FRAMING.test(name));
 }
 
+/** What has been appended to `before`, or set in it, to make `now`. */
+export function addedTo(before: Headers, now: Headers): Headers {
+  const added = new Headers();
+  const cookies = before.getSetCookie?.() ?? [];
+  for (const [name, value] of now) {
+    const old = before.get(name);
+    if (value === old || (name === "set-cookie" && cookies.includes(value))) continue;
+    const isAppended = old !== null && `${value} `.startsWith(`${old}, `);
+    added.append(name, isAppended ? value.slice(old.length + 2) : value);
+  }
+  return added;
+}
+
 /** The entries of an error's metadata that are safe in a response of this server. */
 export function sendable(metadata: Headers): [string, string][] {
   const copied = hasResponseHeaders(metadata);

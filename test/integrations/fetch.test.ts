@@ -1,8 +1,6 @@
 import { execFile } from "node:child_process";
-import { createHash } from "node:crypto";
 import { once } from "node:events";
 import http from "node:http";
-import { Readable } from "node:stream";
 import { mock } from "node:test";
 import { promisify } from "node:util";
 import { gzipSync } from "node:zlib";
@@ -13,13 +11,12 @@ import {
   run,
   withBaggage,
   withCancel,
-  withTimeout,
   withValue,
 } from "connectrpc-context";
 import { kUserToken } from "connectrpc-context/keys";
-import fc from "fast-check";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
-import { collect, deferred, failure, streamOf } from "../support/calls.js";
+import { collect, deferred, failure } from "../support/calls.js";
+import { naming } from "../support/errors.js";
 import { listen } from "../support/servers.js";
 
 const propagate = { "x-token": kUserToken };
@@ -39,13 +36,6 @@ async function servers() {
       return res
         .writeHead(+status, { location: decodeURIComponent(target.join("/")) })
         .end("moved");
-    if (route === "chain" && target[0]) {
-      // Such as /chain/echo/302h,307o: each step is a status, and the home or the other origin.
-      const [step, ...rest] = target[0].split(",");
-      const location = `${step.endsWith("h") ? home : other}/chain/${status}/${rest}`;
-      return res.writeHead(Number.parseInt(step, 10), { location }).end("moved");
-    }
-    if (route === "chain" && status === "status") return res.end("text");
     if (route === "loop") return res.writeHead(302, { location: "/loop" }).end();
     if (route === "status") return res.writeHead(+status, "Why").end("text");
     if (route === "gzip")
@@ -163,9 +153,9 @@ const USES = {
 };
 
 describe.each([
-  ["no values", background],
-  ["baggage and a token", withSecrets],
-])("under a context with %s, it does as plain fetch does", (_, context) => {
+  ["no options", undefined],
+  ["sendIds", { sendIds: true }],
+])("with %s, it does as plain fetch does", (_, options) => {
   async function compare(input, use) {
     const ends = await servers();
     const outcome = (fetch) =>
@@ -173,7 +163,7 @@ describe.each([
         .then(use)
         .catch((error) => ({ threw: error.name }));
     const plain = await outcome(fetch);
-    const ours = await run(context(), () => outcome(contextFetch(undefined, { propagate })));
+    const ours = await run(withSecrets(), () => outcome(contextFetch(undefined, options)));
     expect(ours).toEqual(plain);
   }
 
@@ -185,61 +175,6 @@ describe.each([
   });
 });
 
-test("chains of redirects end as with plain fetch, for each kind of body and option", async () => {
-  const { home, other, seen } = await servers();
-  const digest = (text) => `sha256-${createHash("sha256").update(text).digest("base64")}`;
-  // No bytes, which the plain fetch of Node 20 cannot send twice, against the standard.
-  const BODIES = {
-    none: () => undefined,
-    text: () => "sent",
-    blob: () => new Blob(["sent"], { type: "text/css" }),
-    params: () => new URLSearchParams({ a: "1" }),
-    stream: () => new Blob(["sent"]).stream(),
-    generator: () => streamOf(Buffer.from("sent")),
-    readable: () => Readable.from([Buffer.from("sent")]),
-  };
-  const hops = fc.record({ status: fc.constantFrom(301, 302, 303, 307, 308), away: fc.boolean() });
-  const plans = fc.record({
-    chain: fc.oneof(
-      fc.array(hops, { maxLength: 3 }),
-      fc.array(hops, { minLength: 19, maxLength: 22 }),
-    ),
-    method: fc.constantFrom("GET", "HEAD", "POST", "post", "PUT", "DELETE"),
-    body: fc.constantFrom(...Object.keys(BODIES)),
-    asRequest: fc.boolean(),
-    more: fc.constantFrom(
-      {},
-      credentials,
-      { cache: "no-store" },
-      { mode: "same-origin" },
-      { keepalive: true },
-      { integrity: digest("text") },
-      { integrity: digest("moved") },
-    ),
-  });
-
-  async function outcome(fetch, { chain, method, body, asRequest, more }) {
-    const steps = chain.map(({ status, away }) => `${status}${away ? "o" : "h"}`).join();
-    const url = `${home}/chain/${more.integrity ? "status" : "echo"}/${steps}`;
-    const hasBody = !/GET|HEAD/.test(method);
-    const init = { method, body: hasBody ? BODIES[body]() : undefined, duplex: "half", ...more };
-    seen.length = 0;
-    const send = async () => await fetch(...(asRequest ? [new Request(url, init)] : [url, init]));
-    const result = await send().then(whole, (error) => ({ threw: error.name }));
-    return { result, requests: seen.map(({ host }) => host) };
-  }
-
-  const ours = contextFetch(undefined, { propagate });
-  const property = fc.asyncProperty(plans, async (plan) => {
-    const plain = await outcome(fetch, plan);
-    expect(await run(withSecrets(), () => outcome(ours, plan))).toEqual(plain);
-    const left = seen.findIndex(({ host }) => other.endsWith(host));
-    const atHome = seen.map((_, index) => left < 0 || index < left);
-    expect(seen.map((headers) => "x-token" in headers || "baggage" in headers)).toEqual(atHome);
-  });
-  await fc.assert(property, { seed: 20, numRuns: 300, endOnFailure: true });
-});
-
 // Not in the table, because the plain fetch of Node 24 loses it, against the standard.
 test("a request keeps its referrer", async () => {
   const { home, seen } = await servers();
@@ -247,20 +182,31 @@ test("a request keeps its referrer", async () => {
   expect(seen[0].referer).toBe(`${home}/from`);
 });
 
-test("the token and the baggage stop at the origin, and the deadline and IDs go on", async () => {
-  const { go, other, seen } = await servers();
-  const fetch = contextFetch(undefined, { propagate });
-  const back = `${other}/go/302/${encodeURIComponent(go(302, "/end"))}`;
-  await run(withTimeout(withSecrets(), 9000), async () =>
-    (await fetch(go(302, go(302, back)))).text(),
-  );
-  expect(seen.map((headers) => [headers["x-token"], headers.baggage])).toEqual([
-    ...Array(2).fill(["secret", "a=1"]),
-    ...Array(3).fill([undefined, undefined]),
-  ]);
-  expect(
-    new Set(seen.map((headers) => `${headers["x-request-id"]} ${"grpc-timeout" in headers}`)),
-  ).toEqual(new Set([`${seen[0]["x-request-id"]} true`]));
+describe("a redirect", () => {
+  const options = { propagate, sendIds: true };
+
+  test.each([301, 302, 303, 307, 308])("by %i is not followed with a token", async (status) => {
+    const { go, other, seen } = await servers();
+    const send = (init) =>
+      run(withSecrets(), () => contextFetch(undefined, options)(go(status, other), init));
+    expect(await failure(send())).toEqual(naming("propagate"));
+    expect([(await send({ redirect: "manual" })).status, seen.length]).toEqual([status, 2]);
+  });
+
+  test("is followed by a request that has no such value", async () => {
+    const { go, other } = await servers();
+    expect((await contextFetch(undefined, options)(go(302, other))).url).toBe(`${other}/`);
+  });
+
+  test("does not go through the given fetch again, which adds a credential", async () => {
+    const { home, other, seen } = await servers();
+    const authed = (path, init) =>
+      fetch(new URL(path, home), { ...init, headers: [...init.headers, ["authorization", "a"]] });
+    const send = () =>
+      contextFetch(authed, { sendIds: true })(`/go/302/${encodeURIComponent(other)}`);
+    await run(withSecrets(), send);
+    expect(seen.map(({ authorization }) => authorization)).toEqual(["a", undefined]);
+  });
 });
 
 describe("a response whose body is not read", () => {
@@ -331,16 +277,18 @@ test("it works with a fetch that has a base URL and bodies of its own", async ()
 });
 
 describe("as the global fetch", () => {
-  /** Each makes `ours` a part of the global one. `wrap` is somebody else's wrapper. */
+  /**
+   * Each makes `ours` a part of the global one, and gives how often `wrap`, somebody else's wrapper,
+   * runs for three requests. Nothing shows that it leads back, until the first request has come back.
+   */
   const INSTALLS = {
     "by itself": (ours) => Reflect.set(globalThis, "fetch", ours()) && 0,
     "wrapped at once": (ours, wrap) => {
       globalThis.fetch = ours();
       globalThis.fetch = wrap(globalThis.fetch);
-      return 3;
+      return 4;
     },
-    "inside a wrapper": (ours, wrap) => Reflect.set(globalThis, "fetch", wrap(ours())) && 3,
-    // Nothing shows that this wrapper leads back, until the first request has come back.
+    "inside a wrapper": (ours, wrap) => Reflect.set(globalThis, "fetch", wrap(ours())) && 4,
     "inside a wrapper that calls it from a timer": (ours, wrap) => {
       const own = ours();
       globalThis.fetch = wrap((...args) =>
@@ -373,6 +321,21 @@ describe("as the global fetch", () => {
     expect([ids.filter(Boolean).length, records.length, wrapped]).toEqual([3, 3, expected]);
   });
 
+  test("a wrapper that has used it for a request of its own still signs the next", async () => {
+    const [platform, { home, seen }] = [globalThis.fetch, await servers()];
+    onTestFinished(() => void Reflect.set(globalThis, "fetch", platform));
+    const own = contextFetch();
+    let key;
+    globalThis.fetch = async function signing(input, init) {
+      if (input === `${home}/key`) return platform(input, init);
+      key ??= own(`${home}/key`);
+      await key;
+      return platform(input, { ...init, headers: { signed: "yes" } });
+    };
+    for (const send of [fetch, own]) await send(home);
+    expect(seen.map(({ signed }) => signed)).toEqual([undefined, "yes", "yes"]);
+  });
+
   test("making one leaves it as it was", () => {
     const before = Object.getOwnPropertyDescriptor(globalThis, "fetch");
     contextFetch();
@@ -392,16 +355,3 @@ describe("as the global fetch", () => {
     for (const _ of [1, 2]) expect(await (await own("data:,real")).text()).toBe("mocked");
   });
 });
-
-test.each(["user:hunter2@", "hunter2@"])(
-  "a redirect to %s fails as fetch does",
-  async (userinfo) => {
-    const { home, other } = await servers();
-    const url = `${home}/go/302/${encodeURIComponent(other.replace("//", `//${userinfo}`))}`;
-    const ours = await failure(run(withSecrets(), () => contextFetch()(url)));
-    expect([`${ours}`, `${ours.cause}`.includes("hunter2")]).toEqual([
-      `${await failure(fetch(url))}`,
-      false,
-    ]);
-  },
-);

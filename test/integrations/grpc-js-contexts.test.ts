@@ -152,7 +152,11 @@ describe.each(KINDS)("%s", (kind) => {
         onReceiveMetadata: (metadata, next) =>
           when(() => run(withValue(current(), kUserId, "verified"), () => next(metadata))),
       });
-      const ours = createGrpcServerInterceptor({ logger, propagate: { "x-user": kUserId } });
+      const ours = createGrpcServerInterceptor({
+        logger,
+        trust: true,
+        propagate: { "x-user": kUserId },
+      });
       const { url } = await serveGrpc({ [kind]: handler }, [
         ours,
         listener({}),

@@ -70,12 +70,15 @@ describe.each(Object.entries(SERVERS))("contextMiddleware on %s", (_, mount) => 
       ctx = contextOf(req);
       req.resume().on("end", () => res.end(JSON.stringify(seen())));
     };
-    const { url, lines } = await routing(route, { propagate }, mount);
+    const { url, lines } = await routing(route, { propagate, trust: true }, mount);
     const response = await run(sender(), async () => {
-      const sent = await contextFetch(undefined, { propagate })(`${url}?token=secret`, {
-        method: "POST",
-        body: "x",
-      });
+      const sent = await contextFetch(undefined, { propagate, sendIds: true })(
+        `${url}?token=secret`,
+        {
+          method: "POST",
+          body: "x",
+        },
+      );
       return { id: sent.headers.get("x-request-id"), body: await sent.json() };
     });
     expect(response).toEqual({ id: "id", body: SEEN });
@@ -260,20 +263,20 @@ describe("injectHeaders and extractHeaders", () => {
     [{}, asBytes],
   ])("carry a context in %o (%#)", (headers, deliver) => {
     injectHeaders(sender(), headers, { propagate });
-    using ctx = extractHeaders(background(), deliver(headers), { propagate });
+    using ctx = extractHeaders(background(), deliver(headers), { propagate, trust: true });
     expect(seen(ctx)).toEqual(SEEN);
   });
 
-  test("keep what the message has, and send no deadline for a detached context", () => {
+  test("keep the message's other headers, and send no deadline for a detached context", () => {
     const headers = { "X-Request-ID": "hand", "not a header": { nested: true } };
     injectHeaders(withoutCancel(sender()), headers);
     expect(Object.keys(headers)).toEqual([
-      "X-Request-ID",
       "not a header",
       "baggage",
       "traceparent",
+      "x-request-id",
     ]);
-    expect(getRequestId(extractHeaders(background(), headers))).toBe("hand");
+    expect(getRequestId(extractHeaders(background(), headers))).toBe("id");
   });
 
   test("take the options of the interceptors", () => {

@@ -117,7 +117,7 @@ const OUTGOING = {
   "Connect on HTTP/1.1": rpcTo("connect/1.1"),
   "connect-web": rpcTo("connect-fetch/1.1"),
   contextFetch: (callee, options) => async () =>
-    (await contextFetch(undefined, options)(callee.h1)).text(),
+    (await contextFetch(undefined, { sendIds: true, ...options })(callee.h1)).text(),
   injectHeaders: (callee, options) => async () => {
     const headers = {};
     injectHeaders(current(), headers, options);

@@ -436,7 +436,7 @@ test.each([{}, both()])(
     registerSdk();
     const propagate = { "x-user": kUserId };
     const send = await relay({
-      server: { ...options.server, propagate },
+      server: { ...options.server, propagate, trust: true },
       client: { ...options.client, propagate, traceHeaders: false },
     });
     const kept = { "x-request-id": "id", "x-user": "u1" };

@@ -36,7 +36,11 @@ import { hop } from "../support/servers.js";
 async function admitting(impl, options, wire) {
   const arrived = [];
   const note = (next) => (req) => arrived.push(current()) && next(req);
-  const interceptors = [createServerInterceptor(), note, createAdmissionInterceptor(options)];
+  const interceptors = [
+    createServerInterceptor({ trust: true }),
+    note,
+    createAdmissionInterceptor(options),
+  ];
   const { plain } = await hop(impl, { interceptors, wire });
   return { plain, arrived, count: (n) => expect.poll(() => arrived.length).toBe(n) };
 }
@@ -177,8 +181,11 @@ test("a stream keeps its slot until its handler has rolled back", async () => {
 });
 
 describe("priority", () => {
-  const passing = async (options) => {
-    const last = await hop(everyKind(() => getPriority()));
+  const passing = async (options = { server: { trust: true } }) => {
+    const last = await hop(
+      everyKind(() => getPriority()),
+      { server: { trust: true } },
+    );
     return (
       await hop(
         everyKind(() => call(last.client, "unary")),

@@ -82,7 +82,7 @@ describe.each(PAIRS)("%s calls %s, %s", (from, to, kind) => {
       expect(contextOf(source)).toBe(ctx);
       return `${getRequestId()} ${getTraceId()} ${getBaggage().get("a")} ${ctx.value(kTenant)}`;
     };
-    const both = { server: { propagate }, client: { propagate, reserveMs: 10_000 } };
+    const both = { server: { propagate, trust: true }, client: { propagate, reserveMs: 10_000 } };
     const { send, served, sent } = await pair(work, both);
     const ids = withBaggage(withTraceId(withRequestId(background(), "id"), TRACE_ID), "a", "é");
     const caller = withTimeout(withValue(ids, kTenant, "t"), 60_000);
@@ -195,7 +195,7 @@ describe.each(PAIRS)("%s calls %s, %s", (from, to, kind) => {
     const url = await STACKS.Connect.serve(() => {
       throw new ConnectError("gone", Code.NotFound, { "x-internal": "1" }, details);
     });
-    const error = await failure(passingOn(url));
+    const error = await failure(passingOn(url, { trust: true }));
     expect([error.code, error.rawMessage]).toEqual([Code.NotFound, "gone"]);
     expect(error.findDetails(StringValueSchema)).toMatchObject([{ value: "why" }]);
     expect(error.metadata.has("x-internal")).toBe(false);

@@ -54,7 +54,7 @@ describe.each(MATRIX)("$kind on $wire", ({ wire, kind }) => {
     test("the handler has the context's values and deadline, not the caller's", async () => {
       const work = (hctx) =>
         [view(current()), contextOf(hctx) === current(), hctx.signal === current().signal].join();
-      const { plain } = await serving(work, verified, { propagate });
+      const { plain } = await serving(work, verified, { propagate, trust: true });
       expect(await call(plain, kind, claimed)).toBe("verified 1,true,true");
     });
 
@@ -82,7 +82,10 @@ describe.each(MATRIX)("$kind on $wire", ({ wire, kind }) => {
 
     test("the callee gets the context's deadline, values and baggage", async () => {
       const work = () => `${view(current())} ${getBaggage().get("a")}`;
-      const { clientWith } = await hop(everyKind(work), { wire, server: { propagate } });
+      const { clientWith } = await hop(everyKind(work), {
+        wire,
+        server: { propagate, trust: true },
+      });
       const derive = (_, req) => withBaggage(verified(contextOf(req)), "a", "1");
       const parent = withValue(withTimeout(background(), 60_000), kTenant, "outer");
       const client = clientWith(...chain(derive, { propagate }));

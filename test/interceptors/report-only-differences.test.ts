@@ -66,7 +66,7 @@ const DIFFERENCES = {
       return shown(await errorOf(use, () => callGrpc(client, "unary")));
     },
     "Internal: internal error",
-    "NotFound: no such row",
+    "NotFound: the request failed",
   ],
   "It throws for a timeout or an abort of its own": [
     async (use) => {

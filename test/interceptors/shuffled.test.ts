@@ -127,7 +127,7 @@ async function play(plan) {
   }
   const interceptors = plan.server.map((name) =>
     name === "library"
-      ? counted("server", createServerInterceptor({ ...options, base }))
+      ? counted("server", createServerInterceptor({ ...options, base, trust: true }))
       : SERVER[name](),
   );
   if (plan.admission) {

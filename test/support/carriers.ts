@@ -27,13 +27,13 @@ const chain = (create, options) => (options ? [create(options)] : []);
 const failed = (error) => ({ code: Code[error.code] ?? "Internal", text: error.message, error });
 const answered = (text) => ({ code: "OK", text: text ?? "" });
 
-function overRpc(url) {
-  const client = dial(url);
+export function overRpc(url, wire) {
+  const client = dial(url, [], wire);
   return (headers, signal) =>
     client.unary({}, { headers, signal }).then(({ text }) => answered(text), failed);
 }
 
-async function overHttp(listener) {
+export async function overHttp(listener) {
   const url = await listen(http.createServer(listener));
   return async (headers, signal) => {
     try {

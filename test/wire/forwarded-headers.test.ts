@@ -194,7 +194,7 @@ describe("what is forwarded", () => {
   async function forward(headers) {
     const echo = await headerEcho({ wire: "connect/1.1", client: { propagate } });
     const work = async () => JSON.stringify(await echo.sent());
-    const { plain } = await hop(everyKind(work), { server: { propagate } });
+    const { plain } = await hop(everyKind(work), { server: { propagate, trust: true } });
     const all = { traceparent: TRACEPARENT, ...headers };
     return JSON.parse(await call(plain, "unary", { headers: all }));
   }
@@ -224,12 +224,11 @@ describe("what is forwarded", () => {
     expect([sent.baggage, sent["x-token"]]).toEqual([list(4, 1000), token]);
   });
 
-  test("is limited in a message's headers too, and not where it was set by hand", () => {
+  test("is limited in a message's headers too", () => {
     const state = { traceparent: TRACEPARENT, tracestate: list(32, 250) };
     using ctx = extractHeaders(background(), state);
-    const [cut, byHand] = [{}, { ...state }];
-    for (const headers of [cut, byHand]) injectHeaders(ctx, headers);
-    expect([cut.tracestate, byHand.tracestate]).toEqual([list(27, 250), state.tracestate]);
+    injectHeaders(ctx, state);
+    expect(state.tracestate).toBe(list(27, 250));
   });
 
   test("fails its call, and no other, if a listed value is more than HTTP/2 can carry", async () => {

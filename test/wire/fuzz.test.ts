@@ -19,7 +19,7 @@ const seeded = { seed: 6, numRuns: 1500 };
 
 /** What a hop that gets `headers` sends on. */
 function forward(headers) {
-  using ctx = extractHeaders(background(), headers, options);
+  using ctx = extractHeaders(background(), headers, { ...options, trust: true });
   const sent = {};
   injectHeaders(ctx, sent, options);
   return sent;

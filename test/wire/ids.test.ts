@@ -27,7 +27,7 @@ const propagate = { "X-Tenant-Id": kTenant };
 const parent = ["traceparent", TRACEPARENT];
 
 test.each(KINDS)("%s: IDs, baggage and listed values cross three hops", async (kind) => {
-  const options = { server: { propagate }, client: { propagate } };
+  const options = { server: { propagate, trust: true }, client: { propagate } };
   const spans = new Set();
   const seen = () =>
     [getRequestId(), getTraceId(), getBaggage().get("name"), current().value(kTenant)].join();
@@ -197,8 +197,8 @@ describe("listed values", () => {
       ["authorization", "secret"],
     ];
     for (const [server, client, tenant] of [
-      [{ propagate }, { propagate }, "acme"],
-      [{ propagate }, {}],
+      [{ propagate, trust: true }, { propagate }, "acme"],
+      [{ propagate, trust: true }, {}],
       [{}, { propagate }],
     ]) {
       const sent = await (await relay({ server, client, around }))(...headers);
@@ -213,7 +213,7 @@ describe("listed values", () => {
     [["a", "b"], "a, b"],
     [["café"], undefined],
   ])("%j go on as %j", async (values, expected) => {
-    const send = await relay({ server: { propagate }, client: { propagate } });
+    const send = await relay({ server: { propagate, trust: true }, client: { propagate } });
     const sent = await send(...values.map((value) => ["x-tenant-id", value]));
     expect([sent.failed, sent["x-tenant-id"]]).toEqual([undefined, expected]);
   });
@@ -230,7 +230,7 @@ describe("listed values", () => {
 
   test("give way to what an auth interceptor sets", async () => {
     const auth = (next) => (req) => req.contextValues.set(kTenant, "verified") && next(req);
-    const interceptors = [createServerInterceptor({ propagate }), auth];
+    const interceptors = [createServerInterceptor({ propagate, trust: true }), auth];
     const { plain } = await hop(
       everyKind(() => current().value(kTenant)),
       { interceptors },
@@ -278,7 +278,7 @@ test("headers set by hand win", async () => {
     "x-tenant-id": "hand",
   };
   const send = await relay({
-    server: { propagate },
+    server: { propagate, trust: true },
     client: { propagate },
     around: (send) => send({ headers }),
   });

@@ -1,5 +1,5 @@
 import { Code, createContextKey } from "@connectrpc/connect";
-import { background, extractHeaders, injectHeaders } from "connectrpc-context";
+import { background, contextFetch, extractHeaders, injectHeaders, run } from "connectrpc-context";
 import { openTelemetry } from "connectrpc-context/otel";
 import { describe, expect, test } from "vitest";
 import { everyKind } from "../support/calls.js";
@@ -13,7 +13,7 @@ const options = { propagate: { "x-tenant-id": createContextKey(undefined) } };
 /** What a hop that gets `name` sends on under that name. */
 function forward(hold, name, value) {
   const headers = hold({ traceparent: TRACEPARENT, [name]: value });
-  using ctx = extractHeaders(background(), headers, options);
+  using ctx = extractHeaders(background(), headers, { ...options, trust: true });
   const sent = {};
   injectHeaders(ctx, sent, options);
   return sent[name];
@@ -89,12 +89,12 @@ test("the values of a list count together, and those past the size are not touch
   expect(isTouched).toBe(false);
 });
 
-test("a header that was set by hand is left as it is, whatever its size", () => {
-  const byHand = "a=b,".repeat(2 ** 18);
-  const headers = { baggage: byHand };
+test("a header that was set by hand is left as it is, whatever its size", async () => {
+  const baggage = "a=b,".repeat(2 ** 18);
   using ctx = extractHeaders(background(), { baggage: "ours=1" });
-  injectHeaders(ctx, headers);
-  expect(headers.baggage === byHand).toBe(true);
+  const echo = async (_, { headers }) => new Response(headers.get("baggage"));
+  const send = () => contextFetch(echo, { sendIds: true })("/", { headers: { baggage } });
+  expect((await (await run(ctx, send)).text()) === baggage).toBe(true);
 });
 
 test("a control character in a Headers spoils only the member that has it", () => {

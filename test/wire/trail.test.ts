@@ -28,17 +28,20 @@ test.each(KINDS)("%s: the trail names each hop, outermost first, with its times"
   ]);
 });
 
-test.each([{}, { ...server, trust: false }])(
-  "a hop with %o removes the trail and no other detail",
-  async (options) => {
+test.each([
+  [{}, [{ value: "kept" }]],
+  [{ ...server, trust: false }, []],
+])(
+  "a hop with %o removes the trail, and leaves of the other details %j",
+  async (options, details) => {
     const last = await hop(everyKind(timedOut), { server });
     const first = await hop(
       everyKind(() => last.client.put({})),
       { server: options },
     );
     const error = await failure(first.client.unary({}));
-    expect([getDeadlineTrail(error), error.details.length]).toEqual([[], 1]);
-    expect(error.findDetails(StringValueSchema)).toMatchObject([{ value: "kept" }]);
+    expect([getDeadlineTrail(error), error.details.length]).toEqual([[], details.length]);
+    expect(error.findDetails(StringValueSchema)).toMatchObject(details);
   },
 );
 

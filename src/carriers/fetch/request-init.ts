@@ -14,7 +14,7 @@ const MEMBERS = [
 ];
 
 /** The options that `source` has, as a plain object. */
-export function membersOf(source: RequestInit | Request | undefined): RequestInit {
+function membersOf(source: RequestInit | undefined): RequestInit {
   const members: Record<string, unknown> = { ...source };
   for (const name of MEMBERS) {
     const value = (source as Record<string, unknown> | undefined)?.[name];

@@ -1,7 +1,7 @@
 import { type Metadata, Server } from "@grpc/grpc-js";
 import { otelRegistry } from "../../agents/globals.js";
 import type { ServerCall } from "../../call/server-call.js";
-import { BAGGAGE } from "../../wire/baggage.js";
+import { BAGGAGE, formatBaggage } from "../../wire/baggage.js";
 import { recordedSpan, writeTrace } from "../../wire/trace-context.js";
 import { TRACEPARENT } from "../../wire/traceparent.js";
 import { TRACESTATE } from "../../wire/tracestate.js";
@@ -12,10 +12,14 @@ import { TRACESTATE } from "../../wire/tracestate.js";
  */
 export function prepareForInstrumentation({ start, ctx }: ServerCall, metadata: Metadata): void {
   const span = ctx.identity.bridge?.recording ? start.span : undefined;
-  if (!("__wrapped" in Server.prototype.register) || (start.trusted && !span)) return;
+  if (!("__wrapped" in Server.prototype.register)) return;
+  const { baggage, refusedBaggage } = ctx.identity;
+  if (refusedBaggage) metadata.remove(BAGGAGE);
+  if (refusedBaggage && baggage) metadata.set(BAGGAGE, formatBaggage(baggage));
+  if (start.trust !== "rejected" && !span) return;
   const fields = otelRegistry()?.propagation?.fields() ?? [];
-  for (const name of [TRACEPARENT, TRACESTATE, BAGGAGE, ...fields]) {
-    if (!start.trusted || name !== BAGGAGE) metadata.remove(name);
+  for (const name of [TRACEPARENT, TRACESTATE, ...fields]) {
+    if (name !== BAGGAGE) metadata.remove(name);
   }
   if (!span) return;
   const header = new Headers();

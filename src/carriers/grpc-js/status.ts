@@ -27,7 +27,7 @@ export function errorOf({ code: given, details, metadata }: Status): ConnectErro
   const error = stacklessError(message, code);
   if (!metadata) return error;
   const isHeaders = metadata instanceof Headers;
-  for (const [name, value] of isHeaders ? metadata : toHeaders(metadata.toHttp2Headers())) {
+  for (const [name, value] of isHeaders ? metadata : headersOf(metadata)) {
     error.metadata.append(name, value);
   }
   const [bytes] = isHeaders ? [] : metadata.get(STATUS_DETAILS);
@@ -38,14 +38,23 @@ export function errorOf({ code: given, details, metadata }: Status): ConnectErro
   return error;
 }
 
+/** `metadata` as it goes over the wire, with its binary entries. */
+export function headersOf(metadata: Metadata): Headers {
+  return toHeaders(metadata.toHttp2Headers());
+}
+
 /** `error` as a status. Entries that it has from `original` keep their separate values. */
 export function statusFrom(error: ConnectError, original?: Status["metadata"]): StatusObject {
   const metadata = Metadata.fromHttp2Headers(Object.fromEntries(error.metadata));
   if (original instanceof Metadata) {
     for (const [name, values] of Object.entries(original.toJSON())) {
-      if (values.length < 2 || !error.metadata.has(name)) continue;
+      // The first ones may be a callee's, which `error` no longer has.
+      const from = values.findIndex(
+        (_, at) => values.slice(at).join(", ") === error.metadata.get(name),
+      );
+      if (from < 0) continue;
       metadata.remove(name);
-      for (const value of values) metadata.add(name, value);
+      for (const value of values.slice(from)) metadata.add(name, value);
     }
   }
   if (error.details.length > 0) metadata.set(STATUS_DETAILS, Buffer.from(formatDetails(error)));

@@ -4,7 +4,7 @@ import type { Http2Session, Http2Stream } from "node:http2";
 import type { Server, Socket } from "node:net";
 import { setImmediate } from "node:timers/promises";
 import { kCutByShutdown } from "../../call/outcome.js";
-import { current, run } from "../../context/ambient.js";
+import { current, enter } from "../../context/ambient.js";
 import type { Context } from "../../context/context.js";
 import { withValue } from "../../context/derive.js";
 import { abortable } from "../../context/wait.js";
@@ -152,5 +152,5 @@ function closeAfter(response: ServerResponse): void {
 }
 
 function asShutdown<T>(emit: () => T): T {
-  return run(withValue(current(), kCutByShutdown, true), emit);
+  return enter(withValue(current(), kCutByShutdown, true), emit);
 }

@@ -155,6 +155,7 @@ export function openTelemetry(options: OpenTelemetryOptions = {}): Telemetry {
       },
       send: (info, identity, parent) =>
         begin(info, identity, otelContextOf(parent, identity.trace.flags)),
+      fields: () => reading.fields(),
     };
   }
 
