@@ -70,11 +70,14 @@ export function createHedgingInterceptor(options: HedgingInterceptorOptions = {}
         wait?.cancel();
         if (stopped || series.made >= maxAttempts) return false;
         if (!(ms + DEADLINE_RACE_MS < series.leftMs)) return false;
-        wait = withCancel(series.ctx);
-        sleep(wait, ms).then(
-          () => mayStart() && start(),
-          () => running === 0 && series.ctx.err && reject(series.ctx.err),
-        );
+        const own = withCancel(series.ctx);
+        wait = own;
+        // On a busy event loop, a wait can have run out by the time that it is cancelled.
+        const onWake = (): void => {
+          if (!own.err && mayStart()) start();
+          else if (running === 0 && series.ctx.err) reject(series.ctx.err);
+        };
+        sleep(own, ms).then(onWake, onWake);
         return true;
       }
 

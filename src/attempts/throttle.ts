@@ -38,25 +38,29 @@ export class Throttle {
     this.#earned = Math.round(tokenRatio * 1000);
   }
 
-  /** Counts a success, of any method: now, or for a stream when it has been read to its end. */
+  /** Counts a success, of any method: now, or for a stream at its first read, as a watch never ends. */
   countSuccess(url: string, res: RpcResponse): RpcResponse {
     if (!res.stream) {
       this.#earn(url);
       return res;
     }
-    let ended = false;
-    const message = mapReads(res.message, async (iterator) => {
-      const result = await iterator.next();
-      if (result.done && !ended) this.#earn(url);
-      ended = result.done === true;
-      return result;
+    let isFirst = true;
+    const message = mapReads(res.message, (iterator) => {
+      const read = iterator.next();
+      if (isFirst)
+        read.then(
+          () => this.#earn(url),
+          () => {},
+        );
+      isFirst = false;
+      return read;
     });
     return { ...res, message };
   }
 
   #earn(url: string): void {
     if (this.#spent.size === 0) return;
-    const origin = originOf(url);
+    const origin = serverOf(url);
     const spent = (this.#spent.get(origin) ?? 0) - this.#earned;
     if (spent > 0) this.#spent.set(origin, spent);
     else this.#spent.delete(origin);
@@ -64,18 +68,18 @@ export class Throttle {
 
   /** Takes a token for an attempt that no failure has paid for, if one can be spared. */
   take(url: string): boolean {
-    return (this.#spent.get(originOf(url)) ?? 0) + 1000 < this.#max / 2 && this.fail(url);
+    return (this.#spent.get(serverOf(url)) ?? 0) + 1000 < this.#max / 2 && this.fail(url);
   }
 
   /** Counts a failure, and returns whether it may be retried. */
   fail(url: string): boolean {
-    const origin = originOf(url);
+    const origin = serverOf(url);
     const spent = Math.min((this.#spent.get(origin) ?? 0) + 1000, this.#max);
     this.#spent.set(origin, spent);
     return spent < this.#max / 2;
   }
 }
 
-function originOf(url: string): string {
+function serverOf(url: string): string {
   return new URL(url, "https://same-origin").origin;
 }

@@ -13,7 +13,7 @@ import {
   withTimeout,
 } from "connectrpc-context";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
-import { call, codeOf, everyKind, forever, SOCKET_WIRES } from "../support/calls.js";
+import { call, codeOf, deferred, everyKind, forever, SOCKET_WIRES } from "../support/calls.js";
 import { manualClock } from "../support/clock.js";
 import { hop } from "../support/servers.js";
 
@@ -86,6 +86,28 @@ describe.each(["before", "after"])("hedging %s the client interceptor", (order) 
     ["never, and a rival", [takes(500), fails(Unavailable, 0, "-1")], three, ["OK", 500, [0, 100]]],
   ])("with %s", async (_, script, options, expected) => {
     expect(await timed(script, options)).toEqual(expected);
+  });
+
+  test("a hedge that is due on a busy event loop waits for a pushback", async () => {
+    const [clock, starts, gate] = [manualClock(), [], deferred()];
+    const pushback = new ConnectError("", Unavailable, { "grpc-retry-pushback-ms": "2000" });
+    const transport = (next) => (req) => (starts.push(performance.now()) === 1 ? gate : next(req));
+    const { clientWith } = await hop(
+      everyKind(() => {}),
+      { wire: "memory" },
+    );
+    const chain = [createHedgingInterceptor({ delayMs: 100 }), createClientInterceptor()];
+    const code = codeOf(
+      clientWith(...(order === "before" ? chain : chain.reverse()), transport).get({}),
+    );
+    await clock.advance(0);
+    const busy = vi.spyOn(performance, "now").mockReturnValue(performance.now() + 500);
+    gate.reject(pushback);
+    await clock.advance(0);
+    busy.mockRestore();
+    const early = starts.length;
+    await clock.advance(2500);
+    expect([early, await code]).toEqual([1, "OK"]);
   });
 
   test.each([

@@ -1,3 +1,5 @@
+import { execFile } from "node:child_process";
+import { promisify } from "node:util";
 import { Code } from "@connectrpc/connect";
 import {
   background,
@@ -244,3 +246,18 @@ test.each(["alone", "after retry", "before retry"])(
     }
   },
 );
+
+test("the timer of a stream that nobody reads keeps no process alive", async () => {
+  const script = `
+    import { createClient, createRouterTransport } from "@connectrpc/connect";
+    import { createClientInterceptor } from "connectrpc-context";
+    import { ProbeService } from "./gen/probe/v1/probe_pb.ts";
+    const impl = { async *serverStream() { yield { text: "one" }; await new Promise(() => {}); } };
+    const transport = { interceptors: [createClientInterceptor({ idleTimeoutMs: 600_000 })] };
+    const client = createClient(ProbeService, createRouterTransport((r) => r.service(ProbeService, impl), { transport }));
+    globalThis.kept = client.serverStream({});
+    for await (const { text } of kept) { console.log(text); break; }`;
+  const args = ["--import", "tsx", "--input-type=module", "-e", script];
+  const { stdout } = await promisify(execFile)(process.execPath, args, { timeout: 30_000 });
+  expect(stdout).toBe("one\n");
+});

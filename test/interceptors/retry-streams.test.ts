@@ -10,7 +10,9 @@ import {
 import { describe, expect, test } from "vitest";
 import { call, codeOf, deferred, everyKind, FETCH_WIRES, WIRES } from "../support/calls.js";
 import { manualClock, until } from "../support/clock.js";
-import { hop } from "../support/servers.js";
+import { isCollected } from "../support/observe.js";
+import { rawPeer } from "../support/raw-peer.js";
+import { dial, hop } from "../support/servers.js";
 
 const DOWN = new ConnectError("down", Code.Unavailable);
 const RETRY = { streams: true, applies: () => true, initialBackoffMs: 0 };
@@ -52,8 +54,8 @@ describe.each(["before", "after", "without"])("retry %s the client interceptor",
   test.each([
     ["has begun", [["a", DOWN], ["b"]], {}, ["Unavailable", 1, ["#1", "a"]]],
     ["is empty", [[], ["b"]], {}, ["OK", 1, ["#1", "#1"]]],
-    ["keeps failing", [[DOWN]], {}, ["Unavailable", 3, []]],
-    ["fails for good", [[new ConnectError("", Code.NotFound)]], {}, ["NotFound", 1, []]],
+    ["keeps failing", [[DOWN]], {}, ["Unavailable", 3, ["#3"]]],
+    ["fails for good", [[new ConnectError("", Code.NotFound)]], {}, ["NotFound", 1, ["#1"]]],
     ["is not covered", [[DOWN]], { applies: undefined }, ["Unavailable", 1, ["#1"]]],
     ["is not asked for", [[DOWN]], { streams: undefined }, ["Unavailable", 1, ["#1"]]],
   ])("a stream that %s", async (_, script, retry, expected) => {
@@ -87,6 +89,67 @@ describe.each(["before", "after", "without"])("retry %s the client interceptor",
       await attempts[1].ctx.done;
       expect([await result, attempts.length]).toEqual(["Canceled", 2]);
     }
+  });
+
+  test.each(["a status", "HTTP 401"])(
+    "an earlier interceptor sees %s as with no retries",
+    async (how) => {
+      const refuse = () => Promise.reject(new ConnectError("", Code.Unauthenticated));
+      const url =
+        how === "a status"
+          ? (await hop(everyKind(refuse))).url
+          : await rawPeer((peer) => peer.headers({ ":status": 401 }, true));
+      async function seenWith(streams) {
+        const caught = [];
+        const renewing = (next) => (req) =>
+          next(req).catch((error) => caught.push(error.code) && next(req));
+        return [
+          await codeOf(
+            call(dial(url, [renewing, ...chain({ ...RETRY, streams })]), "serverStream"),
+          ),
+          caught,
+        ];
+      }
+      const caught = how === "a status" ? [] : [Code.Unauthenticated];
+      expect([await seenWith(true), await seenWith(false)]).toEqual(
+        Array(2).fill(["Unauthenticated", caught]),
+      );
+    },
+  );
+
+  test("watches that never end keep the throttle open", async () => {
+    let starts = 0;
+    async function* serverStream() {
+      if (++starts % 15 === 0) throw DOWN;
+      yield {};
+      await current().done;
+    }
+    const client = (await hop({ serverStream }, { wire: "memory" })).clientWith(...chain(RETRY));
+    for (let count = 0; count < 150; count++) {
+      using ctx = withCancel(background());
+      const watch = client.serverStream({}, { signal: ctx.signal })[Symbol.asyncIterator]();
+      expect(await codeOf(watch.next())).toBe("OK");
+    }
+  });
+
+  test("a watch that is retried without end keeps none of its failed attempts", async () => {
+    const sent = [];
+    const failing = (next) => async (req) => {
+      if (sent.push(new WeakRef(req.signal)) < 20) throw new ConnectError("", Code.Unavailable);
+      return await next(req);
+    };
+    async function* serverStream() {
+      yield {};
+      await current().done;
+    }
+    const { clientWith } = await hop({ serverStream });
+    const client = clientWith(
+      ...chain({ ...RETRY, maxAttempts: Infinity, throttle: false }),
+      failing,
+    );
+    const watch = client.serverStream({})[Symbol.asyncIterator]();
+    await watch.next();
+    expect([await isCollected(sent[5]), sent.length, watch]).toEqual([true, 20, expect.anything()]);
   });
 
   test.each(["clientStream", "bidi"])("a %s call is not retried", async (kind) => {

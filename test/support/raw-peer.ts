@@ -2,7 +2,7 @@
 import net from "node:net";
 import { listen } from "./servers.js";
 
-const [DATA, HEADERS, RST_STREAM, SETTINGS] = [0, 1, 3, 4];
+const [DATA, HEADERS, RST_STREAM, SETTINGS, GOAWAY] = [0, 1, 3, 4, 7];
 const [END_STREAM, ACK, END_HEADERS] = [1, 1, 4];
 const PREFACE_LENGTH = 24;
 
@@ -33,6 +33,7 @@ export function rawPeer(onRequest) {
           send(HEADERS, END_HEADERS | (end ? END_STREAM : 0), id, block(fields)),
         data: (bytes, end) => send(DATA, end ? END_STREAM : 0, id, bytes),
         reset: (code) => send(RST_STREAM, 0, id, Buffer.of(0, 0, 0, code)),
+        goAway: () => send(GOAWAY, 0, 0, Buffer.of(0x7f, 0xff, 0xff, 0xff, 0, 0, 0, 0)),
         cut: () => socket.end(),
       });
       let [unread, skip] = [Buffer.of(), PREFACE_LENGTH];

@@ -18,7 +18,12 @@ export class AttemptHistory {
   /** The first attempt's, for the metrics of all. */
   span: CallSpan | undefined;
   #first: Identity | undefined;
-  readonly #attempts: ClientCall[] = [];
+  #startedAt = 0;
+  #made = 0;
+  // A watch may be retried without end, so no more attempts are kept than these.
+  #lastStarted: ClientCall | undefined;
+  #lastEnded: ClientCall | undefined;
+  #winner: ClientCall | undefined;
   /** Counts the whole call in the metrics, which leave out its attempts. */
   #count: ReturnType<NonNullable<CallSpan["asAttempt"]>> | undefined;
 
@@ -31,12 +36,18 @@ export class AttemptHistory {
 
   adopt(call: ClientCall): void {
     const { startedAt, defaultMs, reserveMs, ctx, span } = call.start;
-    call.notes.attempt = this.#attempts.push(call);
+    call.notes.attempt = ++this.#made;
+    this.#lastStarted = call;
+    call.onEnd(({ kind }) => {
+      this.#lastEnded = call;
+      if (kind === "ok") this.#winner ??= call;
+    });
     const count = span?.asAttempt?.();
     this.#count ??= count;
     this.span ??= span;
     if (this.#first) return;
     this.#first = ctx.identity;
+    this.#startedAt = startedAt;
     this.deadline = startedAt + defaultMs;
     this.timed ||= defaultMs !== Infinity;
     this.reserveMs = reserveMs;
@@ -44,24 +55,22 @@ export class AttemptHistory {
 
   /** For a call that has its answer. That of a stream is counted when the stream has ended. */
   answered(): void {
-    const winner =
-      this.#attempts.find(({ outcome }) => outcome?.kind === "ok") ?? this.#attempts.at(-1);
+    const winner = this.#winner ?? this.#lastStarted;
     if (this.#count) winner?.onEnd((outcome) => this.#countAs(winner, outcome));
   }
 
   /** For a call that has failed with `error`, or because its context had the `ending`. */
   failed(error: unknown, ending: Ending | undefined): void {
-    const last = this.#attempts.at(-1);
+    const last = this.#lastStarted;
     if (!this.#count || !last) return;
-    const own = this.#attempts.find(
-      ({ outcome }) => outcome?.kind !== "ok" && outcome?.error === error,
-    );
+    const ended = this.#lastEnded?.outcome;
+    const own = ended?.kind !== "ok" && ended?.error === error ? this.#lastEnded : undefined;
     const outcome = ending ? interrupted(ending) : own?.outcome;
     this.#countAs(own ?? last, outcome ?? failed(ConnectError.from(error), error));
   }
 
   #countAs(attempt: ClientCall, outcome: Outcome): void {
-    const durationMs = performance.now() - (this.#attempts[0] ?? attempt).start.startedAt;
+    const durationMs = performance.now() - this.#startedAt;
     const record = recordOf(attempt, { outcome, wouldEnd: attempt.wouldEnd });
     this.#count?.({ ...record, durationMs }, outcome);
   }

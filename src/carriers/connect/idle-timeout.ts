@@ -83,10 +83,12 @@ export class IdleTimeout {
   #begin(): void {
     if (this.#waits++ === 0) this.#since = performance.now();
     if (this.#timer === undefined) this.#checkIn(this.#ms, true);
+    else this.#timer.ref?.();
   }
 
   readonly #end = (): void => {
-    this.#waits--;
+    // A stream that nobody reads must not keep the process alive. A browser's timer is a number.
+    if (--this.#waits === 0) this.#timer?.unref?.();
     this.#since = performance.now();
   };
 
