@@ -20,7 +20,7 @@ const GUESSES = [
 
 /** The tests of what it relies on in Node's sockets, streams and events. */
 const OF_NODE = [
-  "test/interceptors/{streams,letting-go}.test.ts",
+  "test/interceptors/{streams,letting-go,own-streams}.test.ts",
   "test/integrations/{middleware-leaving,node-compared,shutdown,undici}.test.ts",
 ];
 

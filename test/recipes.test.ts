@@ -1,6 +1,3 @@
-// The manual's recipes, run as they are written. Each is beside the code that it replaces.
-import { errorMonitor, once } from "node:events";
-import { readFileSync } from "node:fs";
 import http2 from "node:http2";
 import { Code, createClient } from "@connectrpc/connect";
 import {
@@ -91,48 +88,6 @@ test("each method has the timeout of its option, on either side", async () => {
   for (const client of clients) {
     expect([await call(client, "build"), await call(client, "read")]).toEqual(["30000", "5000"]);
   }
-});
-
-test("a call just after a GOAWAY leaves no uncaught error with the guard, or on Connect 2.3", async () => {
-  const server = http2.createServer(
-    connectNodeAdapter({
-      routes: (router) => router.service(InventoryService, { suggest: (request) => request }),
-    }),
-  );
-  const baseUrl = await listen(server);
-  vi.stubGlobal("baseUrl", baseUrl);
-  onTestFinished(() => void vi.unstubAllGlobals());
-  const { GuardedSessionManager } = await importBlock("docs/recipes.md", "guarded-transport.ts");
-
-  async function isUncaught(sessionManager, ...interceptors) {
-    onTestFinished(() => sessionManager.abort());
-    const transport = createGrpcTransport({ baseUrl, sessionManager, interceptors });
-    const inventory = createClient(InventoryService, transport);
-    const [[accepted], stream] = await Promise.all([
-      once(server, "session"),
-      sessionManager.request("GET", "/", {}, {}),
-    ]);
-    const { session } = stream;
-    await once(stream.resume(), "close");
-
-    const [next, uncaught] = [deferred(), deferred()];
-    session.once("goaway", () => next.resolve(inventory.suggest({ item: "lamp" })));
-    session.once(errorMonitor, () => {
-      uncaught.resolve(session.listenerCount("error") === 0);
-      // Node throws only after its monitors have run.
-      session.on("error", () => {});
-    });
-    accepted.close();
-    expect(await next).toMatchObject({ item: "lamp" });
-    return uncaught;
-  }
-
-  const manifest = readFileSync("node_modules/@connectrpc/connect-node/package.json", "utf8");
-  const isBefore23 = /^2\.[12]\./.test(JSON.parse(manifest).version);
-  expect(await isUncaught(new Http2SessionManager(baseUrl))).toBe(isBefore23);
-  expect(await isUncaught(new GuardedSessionManager(baseUrl), createClientInterceptor())).toBe(
-    false,
-  );
 });
 
 test("a flag turns enforcement on for one method, and off again", async () => {

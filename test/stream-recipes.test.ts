@@ -1,10 +1,10 @@
 // The recipes of the manual for long-lived calls, run as they are written.
 import http2 from "node:http2";
-import { Code, ConnectError, createClient } from "@connectrpc/connect";
-import { connectNodeAdapter, createGrpcTransport } from "@connectrpc/connect-node";
+import net from "node:net";
+import { Code, ConnectError } from "@connectrpc/connect";
+import { connectNodeAdapter } from "@connectrpc/connect-node";
 import { background, createServerInterceptor, current, withCancel } from "connectrpc-context";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
-import { GuardedSessionManager } from "../examples/shop/session-manager.js";
 import { ProbeService } from "../gen/probe/v1/probe_pb.js";
 import { call, codeOf, deferred, everyKind, failure, forever, stuck } from "./support/calls.js";
 import { manualClock, until } from "./support/clock.js";
@@ -22,12 +22,18 @@ describe("the watch", () => {
       served.push(current()) && (faults.shift() ?? recipe.service.watch)(request);
     const routes = (router) => router.service(recipe.FeedService, { watch });
     const adapter = connectNodeAdapter({ routes, interceptors: [createServerInterceptor()] });
-    const server = http2.createServer(adapter).on("connection", (one) => sockets.push(one));
-    const baseUrl = await listen(server);
-    const sessionManager = new GuardedSessionManager(baseUrl);
-    onTestFinished(() => sessionManager.abort());
-    const options = { baseUrl, sessionManager, interceptors: [recipe.onClient] };
-    const feed = createClient(recipe.FeedService, createGrpcTransport(options));
+    const server = http2.createServer(adapter);
+    const target = new URL(await listen(server)).port;
+    // A relay, so that a connection can go silent and stay open.
+    const relay = net.createServer((socket) => {
+      const onward = net.connect(target, "127.0.0.1");
+      for (const one of [socket, onward])
+        one.on("error", () => {}).on("close", () => socket.destroy());
+      socket.pipe(onward).pipe(socket);
+      sockets.push(socket);
+    });
+    const baseUrl = await listen(relay);
+    const feed = recipe.connect(baseUrl);
     const [clock, ctx] = [manualClock(), withCancel(background())];
     async function read() {
       for await (const { text } of recipe.watch(ctx, feed)) {
@@ -62,6 +68,16 @@ describe("the watch", () => {
     append("enough");
     expect([await ended, served.length]).toEqual(["OK", 2]);
     await Promise.all(served.map(({ done }) => done));
+  });
+
+  test("leaves a connection that has gone silent", async () => {
+    const { append, seen, sockets, waitFor, ended } = await watching();
+    append("a");
+    await waitFor(() => seen.length === 1);
+    sockets[0].unpipe().write = () => true;
+    for (const text of ["b", "enough"]) append(text);
+    await waitFor(() => seen.length === 2);
+    expect([await ended, sockets.length]).toEqual(["OK", 2]);
   });
 
   test("ends on an error that will not pass", async () => {

@@ -18,7 +18,6 @@ import {
 } from "connectrpc-context";
 import { createShutdown, recordArrival } from "connectrpc-context/node";
 import { openTelemetry } from "connectrpc-context/otel";
-import { GuardedSessionManager } from "./session-manager.js";
 import { GRACE_MS, RESERVE_MS } from "./times.js";
 import { noteArrival, startTracing } from "./tracing.js";
 
@@ -35,10 +34,9 @@ export function downstream<S extends DescService>(service: S): Client<S> {
     // A reserve comes out of the context's time, and a suggestion has none to spare.
     reserveMs: (method) => (method.name === "Suggest" ? 0 : RESERVE_MS),
   });
-  const sessionManager = new GuardedSessionManager(downstreamUrl);
   return createClient(
     service,
-    createGrpcTransport({ baseUrl: downstreamUrl, sessionManager, interceptors: [interceptor] }),
+    createGrpcTransport({ baseUrl: downstreamUrl, interceptors: [interceptor] }),
   );
 }
 

@@ -1,9 +1,8 @@
 // A caller that follows the ledger, whichever process of the inventory service is there.
 import { Code, ConnectError, createClient } from "@connectrpc/connect";
-import { createGrpcTransport } from "@connectrpc/connect-node";
+import { createGrpcTransport, Http2SessionManager } from "@connectrpc/connect-node";
 import { type Context, callOptions, createClientInterceptor, sleep } from "connectrpc-context";
 import { InventoryService } from "../../gen/shop/v1/shop_pb.js";
-import { GuardedSessionManager } from "./session-manager.js";
 import { HEARTBEAT_MS } from "./times.js";
 
 export interface Watcher {
@@ -15,7 +14,7 @@ export interface Watcher {
 /** Watches until `ctx` ends. After a failure, it resumes from what it has seen. */
 export function watchLedger(ctx: Context, baseUrl: string): Watcher {
   const watcher: Watcher = { items: [], connections: 0 };
-  const sessionManager = new GuardedSessionManager(baseUrl);
+  const sessionManager = new Http2SessionManager(baseUrl, { pingIntervalMs: 10_000 });
   const interceptors = [createClientInterceptor({ idleTimeoutMs: 10 * HEARTBEAT_MS })];
   const transport = createGrpcTransport({ baseUrl, sessionManager, interceptors });
   const inventory = createClient(InventoryService, transport);

@@ -4,11 +4,13 @@ import { Work } from "../call/work.js";
 import { transportFailure } from "../carriers/connect/send.js";
 import type { ContextNode } from "../context/context-node.js";
 import { Lifetime } from "../context/lifetime.js";
+import type { OwnStream } from "../support/own-stream.js";
 import type { Scope } from "../support/scope.js";
 import { protocolOf, writeTimeout } from "../wire/timeout.js";
 
 /** One attempt. It has its own context and timeout, and no IDs and no record. */
 export class Attempt extends Work {
+  ownStream: OwnStream | undefined;
   readonly #startedAt = performance.now();
 
   constructor(
@@ -44,6 +46,6 @@ export class Attempt extends Work {
   }
 
   fail(thrown: unknown): void {
-    this.end(transportFailure(thrown, this.leftMs, this.#startedAt));
+    this.end(transportFailure(thrown, this.leftMs, this.ownStream?.responseEnd));
   }
 }

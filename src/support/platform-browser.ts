@@ -1,3 +1,4 @@
+import type { Departure, OwnStream } from "./own-stream.js";
 import type { Scope, StorageClass } from "./scope.js";
 
 interface Host {
@@ -39,9 +40,7 @@ export function loadedPackage(_name: string): object | undefined {
   return undefined;
 }
 
-/** `fetch` fails by itself when its stream is reset. */
-export function watchSilentResets(): void {}
-
-export function hadSilentReset(_time: number): boolean {
-  return false;
+/** `fetch` fails by itself when its stream is reset, and sends a refused request again. */
+export function expectStream(_departure: Departure): OwnStream | undefined {
+  return undefined;
 }

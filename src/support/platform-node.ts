@@ -30,7 +30,7 @@ export function loadedPackage(name: string): object | undefined {
   return cache[Object.keys(cache).find(isIt) ?? ""]?.exports;
 }
 
-export { afterAgents } from "./after-agents.js";
-export { hadSilentReset, watchSilentResets } from "./silent-resets.js";
-export { isFetchTraced, keepTraceHeadersSingle } from "./undici-headers.js";
-export { surviveErrors } from "./unhandled.js";
+export { afterAgents } from "../process/after-agents.js";
+export { expectStream } from "../process/own-streams.js";
+export { isFetchTraced, keepTraceHeadersSingle } from "../process/undici-headers.js";
+export { surviveErrors } from "../process/unhandled.js";

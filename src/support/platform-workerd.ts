@@ -4,12 +4,11 @@ export {
   afterAgents,
   allowManyListeners,
   captureScope,
-  hadSilentReset,
+  expectStream,
   isFetchTraced,
   keepTraceHeadersSingle,
   loadedPackage,
   surviveErrors,
-  watchSilentResets,
 } from "./platform-browser.js";
 
 /**

@@ -1,5 +1,6 @@
 import { Code } from "@connectrpc/connect";
 import { hasCode, stacklessError } from "../context/ending.js";
+import type { ResponseEnd } from "../support/own-stream.js";
 import { brokenConnection, connectionFailed } from "./connection-failure.js";
 import { isCutShort, isGivenUp } from "./response-ending.js";
 
@@ -10,10 +11,10 @@ import { isCutShort, isGivenUp } from "./response-ending.js";
 export const DEADLINE_RACE_MS = 10;
 
 /** What a client makes of its transport's error, with `leftMs` to go until the deadline it sent. */
-export function clientErrorOf(thrown: unknown, leftMs: number, wasReset = false): unknown {
+export function clientErrorOf(thrown: unknown, leftMs: number, end?: ResponseEnd): unknown {
   const broken =
-    brokenConnection(thrown) ??
-    (isCutShort(thrown, wasReset) && connectionFailed("the response was cut short", thrown));
+    (end === "whole" ? undefined : brokenConnection(thrown)) ??
+    (isCutShort(thrown, end === "cut") && connectionFailed("the response was cut short", thrown));
   // Go's servers reset the stream when their timer fires, and each proxy has a way of its own.
   if (
     leftMs <= DEADLINE_RACE_MS &&

@@ -36,9 +36,6 @@ function begin(peer, place, wire, kind) {
     peer.data(place === "inside a message" ? body.subarray(0, -2) : body);
 }
 
-const [major, minor] = process.versions.node.split(".").map(Number);
-const TELLS_OF_RESETS = major > 22 || (major === 22 && minor >= 17);
-
 const BEGUN = ["after the headers", "inside a message", "after a message"];
 const ANYWHERE = ["before the headers", ...BEGUN];
 const reset = (code) => (peer) => peer.reset(code);
@@ -56,7 +53,7 @@ const envoy = (peer) =>
 
 /** The ending, where it can come, the code with the library, and that of grpc-js alone if it is another. */
 const ENDINGS = [
-  ["NO_ERROR", reset(0), BEGUN, "Unavailable", "Internal"],
+  ["NO_ERROR", reset(0), ANYWHERE, "Unavailable", "Internal"],
   ["INTERNAL_ERROR", reset(2), ANYWHERE, "Internal"],
   ["REFUSED_STREAM", reset(7), ["before the headers"], "Unavailable"],
   ["CANCEL", reset(8), ANYWHERE, "Unavailable", "Canceled"],
@@ -98,7 +95,7 @@ describe.each(["grpc/2", "grpc-web/2", "connect/2", "grpc-js"])("on %s", (wire) 
     // The transports share the code that reads a reset, and client-errors.test.ts has the logic.
     const hasAll = kind === "unary" && (wire === "grpc/2" || wire === "grpc-js");
     const endings = ENDINGS.filter(([name]) => hasAll || /NO_ERROR|a cut|504/.test(name));
-    test.each(endings)("%s", async (name, end, places, code, ofGrpcJs = code) => {
+    test.each(endings)("%s", async (_, end, places, code, ofGrpcJs = code) => {
       const clock = manualClock();
       for (const place of places) {
         // A unary response of the Connect protocol is whole with its message.
@@ -107,11 +104,8 @@ describe.each(["grpc/2", "grpc-web/2", "connect/2", "grpc-js"])("on %s", (wire) 
         const codes = [];
         for (const ms of [100, 800])
           codes.push(await endedAfter(ms, clock, sender(wire, kind), ending));
-        const isUntold = name === "NO_ERROR" && !TELLS_OF_RESETS && place !== "inside a message";
-        const ofGrpcWeb = kind === "unary" ? "Unknown" : "Internal";
-        const kept = isUntold && { "grpc/2": "Internal", "grpc-web/2": ofGrpcWeb }[wire];
         const own = wire === "grpc-js" && code !== "Unavailable" ? ofGrpcJs : code;
-        expect.soft([place, ...codes]).toEqual([place, kept || own, "DeadlineExceeded"]);
+        expect.soft([place, ...codes]).toEqual([place, own, "DeadlineExceeded"]);
         if (wire === "grpc-js")
           expect
             .soft([place, await endedAfter(100, clock, sender(wire, kind, true), ending)])
