@@ -1,6 +1,12 @@
 import { findAsyncLocalStorage } from "#platform";
 import { checkFunction } from "../support/check.js";
-import { type Storage, type StorageClass, synchronousStorage } from "../support/scope.js";
+import { startingIn } from "../support/lazy.js";
+import {
+  type Scope,
+  type Storage,
+  type StorageClass,
+  synchronousStorage,
+} from "../support/scope.js";
 import { shared } from "../support/shared.js";
 import type { Context } from "./context.js";
 import { type ContextNode, nodeOf } from "./context-node.js";
@@ -46,6 +52,7 @@ export function ambientContext(): Context | undefined {
 
 /**
  * Calls `fn` with `ctx` as the ambient context, for all that it awaits and schedules.
+ * A result that starts when it is awaited, as a query of Drizzle does, starts under `ctx` too.
  * In a browser it covers only the synchronous part of `fn`. It does not cancel `ctx`.
  *
  * @example
@@ -56,8 +63,11 @@ export function run<T>(ctx: Context, fn: () => T): T {
   const node = nodeOf(ctx);
   checkFunction(fn, "fn");
   const onRun = nodeOf(current()).identity.source?.onRun ?? node.identity.source?.onRun;
-  const result = enter(ctx, fn);
-  return onRun && result instanceof Promise ? (onRun(ctx, result) as T) : result;
+  const scope: Scope = (step) => enter(ctx, step);
+  const result = startingIn(scope, scope(fn));
+  const isPromise =
+    onRun && (result as Promise<unknown> | undefined)?.then === Promise.prototype.then;
+  return isPromise ? (onRun(ctx, result as Promise<unknown>) as T) : result;
 }
 
 /** `run` for the library's own steps, whose results it leaves alone. */

@@ -1,4 +1,14 @@
-import { background, current, run, withCancel, withTimeout } from "connectrpc-context";
+import {
+  all,
+  background,
+  createBackgroundTasks,
+  current,
+  run,
+  shield,
+  withCancel,
+  withoutCancel,
+  withTimeout,
+} from "connectrpc-context";
 import { contextPool } from "connectrpc-context/pg";
 import { expect, test } from "vitest";
 import { deferred, failure } from "./calls.js";
@@ -94,4 +104,37 @@ export function testOrm(create, { open, notes, running, busy }) {
     );
     expect(await notes()).toEqual([]);
   });
+}
+
+/** The ways to give a statement a context. Each starts it with no `await` inside. */
+const GIVERS = {
+  run: (ctx, statement) => run(ctx, statement),
+  all: (ctx, statement) => all(ctx, [statement]),
+  shield: (ctx, statement) =>
+    run(ctx, () => shield(statement, { timeoutMs: ctx.err ? 1e-6 : 9000 })),
+  task: (ctx, statement) =>
+    new Promise((resolve, reject) => {
+      const tasks = createBackgroundTasks({ timeoutMs: ctx.err ? 1e-6 : 9000, onError: reject });
+      tasks.start(statement);
+      tasks.drain(background()).then(resolve);
+    }),
+};
+
+/** Each of `forms` adds a note with what `connect` makes of a pool. It must run under the given context. */
+export function testForms(connect, { open, notes, admin }, forms) {
+  test.each(Object.entries(forms))(
+    "%s runs under the context that it is given",
+    async (_, form) => {
+      const { pool } = open();
+      const [plain, db] = [connect(pool), connect(contextPool(pool))];
+      const ended = withTimeout(background(), 0);
+      for (const [name, give] of Object.entries(GIVERS)) {
+        await admin().query("TRUNCATE notes");
+        await form(plain, "alone");
+        await run(ended, async () => await give(withoutCancel(current()), () => form(db, "live")));
+        await failure(Promise.resolve(give(ended, () => form(db, "ended"))));
+        expect([name, await notes()]).toEqual([name, ["alone", "live"]]);
+      }
+    },
+  );
 }
