@@ -18,12 +18,12 @@ interface Connection extends EventEmitter {
 
 /**
  * Returns a function that asks the server to stop what `client` is running, over a connection of
- * its own. It resolves when the request has been taken or has failed; the protocol gives no answer.
+ * its own. It resolves with whether the request was taken, which the server shows only by closing.
  *
  * The driver makes that connection as it made the first, with the pool's `stream` and TLS options.
  * It goes to the same address too, since a name may stand for several servers.
  */
-export function createCanceler(pool: Pool, client: Client): () => Promise<void> {
+export function createCanceler(pool: Pool, client: Client): () => Promise<boolean> {
   const { host, port, processID, secretKey } = client as Client &
     Record<"processID" | "secretKey", number>;
   const first = client.connection as unknown as Connection;
@@ -37,18 +37,22 @@ export function createCanceler(pool: Pool, client: Client): () => Promise<void> 
     return Object.assign(socket, { connect: () => connect(remotePort, remoteAddress) });
   }
 
-  function send(stream: unknown): Promise<void> {
+  function send(stream: unknown): Promise<boolean> {
     return new Promise((resolve) => {
       const Driver = first.constructor as new (options: object) => Connection;
       const connection = new Driver({ stream, ssl, sslNegotiation });
-      const finish = (next?: Promise<void>): void => {
+      let isSent = false;
+      const finish = (isTaken: boolean | Promise<boolean>): void => {
         clearTimeout(timer);
         connection.stream.destroy();
-        resolve(next);
+        resolve(isTaken);
       };
-      const timer = setTimeout(finish, TIMEOUT_MS);
-      const cancel = (): void => connection.cancel(processID, secretKey);
-      connection.on("error", () => finish()).on("end", () => finish());
+      const timer = setTimeout(finish, TIMEOUT_MS, false);
+      const cancel = (): void => {
+        isSent = true;
+        connection.cancel(processID, secretKey);
+      };
+      connection.on("error", () => finish(false)).on("end", () => finish(isSent));
       connection.on("sslconnect", cancel).on("connect", () => {
         const reached = connection.stream;
         const same = reached.remoteAddress === remoteAddress && reached.remotePort === remotePort;
@@ -62,5 +66,5 @@ export function createCanceler(pool: Pool, client: Client): () => Promise<void> 
   }
 
   const own: unknown = pool.options?.stream;
-  return () => send(typeof own === "function" ? own : pinnedSocket).catch(() => {});
+  return () => send(typeof own === "function" ? own : pinnedSocket).catch(() => false);
 }

@@ -4,9 +4,9 @@ import type { CancelContext, Context } from "../../context/context.js";
 import { background, withTimeout } from "../../context/derive.js";
 import { hasCode } from "../../context/ending.js";
 import { abortable } from "../../context/wait.js";
-import { connectionGone } from "./errors.js";
+import { connectionGone, outcomeUnknown } from "./errors.js";
 import { PgConnection } from "./pg-connection.js";
-import { controlOf, type Statement, timeoutOf } from "./statement.js";
+import { controlOf, mayCommitLater, type Statement, timeoutOf } from "./statement.js";
 
 /** After this, closing the connection does the rollback. */
 const ROLLBACK_MS = 2000;
@@ -26,6 +26,8 @@ export class Lease {
   #idle: Promise<unknown> = Promise.resolve();
   /** Whether a statement was rejected that the server may know nothing of. */
   #rejected = false;
+  /** Whether a text that has a COMMIT behind another statement has been sent, and not answered. */
+  #mayHaveCommitted = false;
   #released: Promise<void> | undefined;
 
   /** Waits for a connection, until `ctx` ends. The taker must `release` it. */
@@ -71,6 +73,12 @@ export class Lease {
     return this.#connection.endedTransaction;
   }
 
+  /** The error to give in place of `error`, if that would say wrongly that nothing was committed. */
+  doubtOf(error: unknown): Error | undefined {
+    const why = "a text with a COMMIT in it got no answer";
+    return this.#mayHaveCommitted ? outcomeUnknown(why, error) : undefined;
+  }
+
   /** Resolves when the statements given so far are over on the server. */
   get idle(): Promise<unknown> {
     return this.#idle;
@@ -83,6 +91,7 @@ export class Lease {
     const limit = withTimeout(ctx, timeoutOf(connection.client, statement));
     this.#limits.add(limit);
     let committing = false;
+    let isInDoubt = false;
     const result = this.#enqueue(async () => {
       const undoes = control === "rollback" || control === "rollbackTo";
       if (this.#rejected && connection.canCommit && !undoes && !limit.err && !this.broken) {
@@ -90,18 +99,27 @@ export class Lease {
       }
       limit.throwIfDone();
       const commits = control === "commit" && connection.inTransaction;
-      if (this.broken) throw commits ? connectionGone(this.broken.why) : this.broken.why;
+      if (this.broken) {
+        const { why } = this.broken;
+        throw (control === "commit" && this.doubtOf(why)) || (commits ? connectionGone(why) : why);
+      }
       this.#rejected = false;
       committing = commits;
-      return await (commits
-        ? connection.commit(limit, statement)
-        : connection.run(limit, statement));
+      if (commits) return await connection.commit(limit, statement);
+      isInDoubt = this.#mayHaveCommitted = mayCommitLater(statement);
+      try {
+        return await connection.run(limit, statement);
+      } finally {
+        if (!limit.err && !this.broken) isInDoubt = this.#mayHaveCommitted = false;
+      }
     });
     try {
       return await abortable(limit, result);
     } catch (thrown) {
       if (committing) return await result;
+      if (isInDoubt) throw this.doubtOf(thrown);
       if (thrown !== limit.err) throw thrown;
+      connection.isSpoilt = true;
       this.failTransaction();
       const timedOut = hasCode(thrown, Code.DeadlineExceeded) && !ctx.err;
       throw timedOut ? new Error("Query read timeout") : thrown;
@@ -137,6 +155,7 @@ export class Lease {
 
   /** Hands the connection back once it is idle. Only the first call counts. */
   release(): Promise<void> {
+    this.#connection.markUnwanted();
     this.#released ??= this.#enqueue(async () => this.#connection.release());
     return this.#released;
   }

@@ -1,5 +1,6 @@
 import type { Client, Pool, PoolClient, QueryResult } from "pg";
 import type { Context } from "../../context/context.js";
+import { background, withCancel } from "../../context/derive.js";
 import { abortable } from "../../context/wait.js";
 import { createCanceler } from "./cancel-request.js";
 import { outcomeUnknown, rolledBack } from "./errors.js";
@@ -22,6 +23,15 @@ export class PgConnection {
   readonly client: PoolClient & Client;
   readonly #pool: Pool;
   #broken: { readonly why: unknown } | undefined;
+  /** Ends when nobody will send another statement. */
+  readonly #wanted = withCancel(background());
+  /**
+   * Whether a statement was stopped or refused for its context. Others who share the client go on,
+   * but it must not return to the pool: it may hold a lock that the refused statement was to free.
+   */
+  isSpoilt = false;
+  /** The driver's own listeners for the server's being ready. */
+  readonly #ofDriver: unknown[];
   /** "I" outside a transaction, "T" in one, and "E" in one that has failed. */
   #status = "I";
   /** Whether a COMMIT or a ROLLBACK has run, also where another transaction began in its place. */
@@ -42,6 +52,7 @@ export class PgConnection {
     }
     // The pool does not listen while a client is out, and an unheard error ends the process.
     this.client.on("error", this.#onError).on("drain", this.#onDrain);
+    this.#ofDriver = this.client.connection.rawListeners("readyForQuery");
     this.client.connection.prependListener("readyForQuery", this.#onStatus);
     this.client.connection.prependListener("commandComplete", this.#onCommand);
   }
@@ -81,6 +92,11 @@ export class PgConnection {
 
   markBroken(why: unknown): void {
     this.#broken ??= { why };
+    this.markUnwanted();
+  }
+
+  markUnwanted(): void {
+    this.#wanted.cancel();
   }
 
   /**
@@ -93,8 +109,17 @@ export class PgConnection {
       return await abortable(ctx, result);
     } catch (error) {
       if (ctx.err && this.#onReady && !this.client.connection.stream.destroyed) {
-        this.markBroken(ctx.err);
-        await stopStatement(this.#pool, this.client, answerTo(result));
+        this.isSpoilt = true;
+        // An open cursor has nothing to cancel, and only the connection's end stops it.
+        if (this.inTransaction || isStreaming(statement.config)) this.markBroken(ctx.err);
+        const running = {
+          pool: this.#pool,
+          client: this.client,
+          answered: answerTo(result),
+          ready,
+        };
+        const goesOn = await stopStatement(running, this.#wanted);
+        if (!goesOn || this.inTransaction) this.markBroken(ctx.err);
       } else if (!(await settlesWithin(READY_MS, ready))) {
         this.markBroken(error);
       }
@@ -126,17 +151,28 @@ export class PgConnection {
     return value;
   }
 
-  /** Hands the connection back. One that is broken or in a transaction is closed. */
+  /** Hands the connection back. One that is broken, spoilt or in a transaction is closed. */
   release(): void {
     const { client } = this;
     client.off("drain", this.#onDrain);
     client.connection.off("readyForQuery", this.#onStatus).off("commandComplete", this.#onCommand);
-    const discard = this.#broken !== undefined || this.inTransaction;
+    const discard = this.#broken !== undefined || this.isSpoilt || this.inTransaction;
     // A closing connection can still raise an error, and so keeps its listener.
     if (!discard) client.off("error", this.#onError);
     client.release(discard);
+    if (!discard) return;
     // The pool would wait for the server to close its side, and on a silent network for ever.
-    if (discard) client.connection.stream.destroy();
+    client.connection.stream.destroy();
+    this.#freeWaiters();
+  }
+
+  /** A cursor closes by waiting for the server to be ready, whether or not the connection has ended. */
+  #freeWaiters(): void {
+    const { connection } = this.client;
+    const free = (listener: unknown): void => void setImmediate(listener as () => void);
+    for (const one of connection.rawListeners("readyForQuery"))
+      if (!this.#ofDriver.includes(one)) free(one);
+    connection.on("newListener", (event, one) => event === "readyForQuery" && free(one));
   }
 
   #send(

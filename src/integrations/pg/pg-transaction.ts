@@ -99,7 +99,7 @@ export class PgTransaction implements Transaction, Joinable {
       transaction.#finished = Promise.resolve(false);
       // The rollback goes on alone if the caller has no time left to wait for it.
       await abortable(limit, transaction.#rollBack(error)).catch(() => {});
-      throw transaction.#escaped ?? error;
+      throw transaction.#escaped ?? lease.doubtOf(error) ?? error;
     }
   }
 

@@ -13,9 +13,9 @@ export interface Session {
 }
 
 /**
- * A session on a connection of its own. When the context of a statement or of the open transaction
- * ends, the connection is closed and goes back to the pool at once. Its owner may never release it
- * (Drizzle does not if BEGIN fails), and its statements to clean up would be refused.
+ * A session on a connection of its own. When the context of a transaction or of a statement in it
+ * ends, the connection is closed and goes back to the pool at once, since its owner may never release
+ * it: Drizzle does not if BEGIN fails. Outside a transaction it stays open, as requests may share it.
  */
 export function ownSession(lease: Lease): Session {
   let watches: (() => void)[] | undefined;
@@ -28,13 +28,14 @@ export function ownSession(lease: Lease): Session {
     client: lease.client,
     async query(ambient, statement) {
       const ctx = inherit(ambient, "postgres");
+      const { control, rest } = controlOf(statement);
       try {
-        const { control, rest } = controlOf(statement);
         if (control !== "rollback" || rest.includes(";")) return await lease.query(ctx, statement);
         await lease.rollBack(statement);
         return resultOf("ROLLBACK");
       } catch (error) {
-        if ((ctx.err && error === ctx.err) || lease.broken) lease.abandon(error);
+        const isOfTransaction = lease.inTransaction || control === "begin";
+        if ((ctx.err && isOfTransaction) || lease.broken) lease.abandon(error);
         throw error;
       } finally {
         const isOpen = !lease.broken && lease.inTransaction;
@@ -71,6 +72,7 @@ export interface Joinable {
  */
 export function joinedSession(outer: Joinable, owner = false): Session {
   let leave: (() => void) | undefined;
+  let isReadOnly = false;
   let own = 0;
   /** How many statements others had made when this session set its first savepoint. */
   let othersAtSavepoint: number | undefined;
@@ -80,7 +82,26 @@ export function joinedSession(outer: Joinable, owner = false): Session {
     return outer.send(ctx, statement);
   }
 
+  /** Sets the modes of a nested transaction. All but READ ONLY hold for the outer one too. */
+  async function setModes(ctx: Context, modes: string): Promise<void> {
+    const rest = modes.replace(/read\s+only|,/gi, " ").trim();
+    // The server refuses an isolation level that the outer transaction can no longer take.
+    await send(ctx, { config: rest ? `SET TRANSACTION ${rest}` : "SELECT" });
+    isReadOnly ||= /read\s+only/i.test(modes);
+  }
+
+  /** The mode ends with its savepoint. The three are queued together, so it holds for no other work. */
+  async function sendReadOnly(ctx: Context, statement: Statement): Promise<QueryResult> {
+    const [, result] = await Promise.all([
+      send(ctx, { config: "SAVEPOINT read_only; SET TRANSACTION READ ONLY" }),
+      send(ctx, statement),
+      send(ctx, { config: "RELEASE read_only" }),
+    ]);
+    return result;
+  }
+
   function close(): void {
+    isReadOnly = false;
     leave?.();
     leave = undefined;
   }
@@ -96,10 +117,13 @@ export function joinedSession(outer: Joinable, owner = false): Session {
       }
       switch (control) {
         case "begin":
-          // The server refuses an isolation level that the outer transaction can no longer take.
-          await send(ctx, { config: rest ? `SET TRANSACTION ${rest}` : "SELECT" });
+          await setModes(ctx, rest);
           leave ??= outer.enter();
           return resultOf("BEGIN");
+        case "modes":
+          if (!leave || rest.includes(";")) break;
+          await setModes(ctx, rest);
+          return resultOf("SET");
         case "commit":
           // It fails if the transaction has.
           await send(ctx, { config: "SELECT" });
@@ -117,7 +141,7 @@ export function joinedSession(outer: Joinable, owner = false): Session {
             outer.fail("a rollback to a savepoint undid statements that ran beside it");
           }
       }
-      return await send(ctx, statement);
+      return await (isReadOnly && !control ? sendReadOnly : send)(ctx, statement);
     },
     release() {
       if (leave) outer.fail("a nested transaction was left open");

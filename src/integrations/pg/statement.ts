@@ -21,7 +21,8 @@ export function plainStatement(text: string, values: readonly unknown[] | undefi
 }
 
 /** What a statement does to its transaction. */
-export type Control = "begin" | "commit" | "rollback" | "savepoint" | "rollbackTo";
+export type Control =
+  "begin" | "commit" | "rollback" | "savepoint" | "rollbackTo" | "release" | "modes";
 
 const CONTROLS: readonly [Control, RegExp][] = [
   ["begin", /^(begin(\s+(work|transaction))?|start\s+transaction)\b/i],
@@ -29,18 +30,19 @@ const CONTROLS: readonly [Control, RegExp][] = [
   ["rollbackTo", /^rollback(\s+(work|transaction))?\s+to\b/i],
   ["rollback", /^(rollback|abort)\b(?!\s+prepared)/i],
   ["savepoint", /^savepoint\b/i],
+  ["release", /^release\b/i],
+  ["modes", /^set\s+transaction\b(?!\s+snapshot)/i],
 ];
 
 const COMMENTS = /--.*|\/\*[\s\S]*?\*\//g;
 /** Passes over nearly every statement without reading all of its text. */
-const MAYBE_CONTROL = /^\s*(--|\/\*|begin|start|commit|end|prepare|rollback|abort|savepoint)/i;
+const MAYBE_CONTROL =
+  /^\s*(--|\/\*|begin|start|commit|end|prepare|rollback|abort|savepoint|release|set\s)/i;
 
 /** The control that a statement begins with, and the text after it. */
-export function controlOf({ config }: Statement): { control?: Control; rest: string } {
-  const text = typeof config === "string" ? config : (config as Partial<QueryConfig>)?.text;
-  if (typeof text !== "string" || isStreaming(config) || !MAYBE_CONTROL.test(text)) {
-    return { rest: "" };
-  }
+export function controlOf(statement: Statement): { control?: Control; rest: string } {
+  const text = textOf(statement);
+  if (!MAYBE_CONTROL.test(text)) return { rest: "" };
   const plain = text.replace(COMMENTS, " ").trim();
   for (const [control, pattern] of CONTROLS) {
     if (pattern.test(plain))
@@ -50,12 +52,31 @@ export function controlOf({ config }: Statement): { control?: Control; rest: str
 }
 
 /** How many times a statement's text says ROLLBACK TO. */
-export function partialRollbacksIn({ config }: Statement): number {
-  const text = typeof config === "string" ? config : (config as Partial<QueryConfig>)?.text;
-  if (typeof text !== "string" || !/rollback/i.test(text)) return 0;
+export function partialRollbacksIn(statement: Statement): number {
+  const text = textOf(statement);
+  if (!/rollback/i.test(text)) return 0;
   return (
     text.replace(COMMENTS, " ").match(/rollback(\s+(work|transaction))?\s+to\b/gi)?.length ?? 0
   );
+}
+
+/** Comments, and each kind of quoted text. */
+const NOT_SQL =
+  /--.*|\/\*[\s\S]*?\*\/|\bE'(?:[^'\\]|\\[\s\S]|'')*'|'[^']*'|"[^"]*"|(?<![\w$])(\$(?:[a-z_]\w*)?\$)[\s\S]*?\1/gi;
+
+/** Whether a statement that commits may follow another in the text. */
+export function mayCommitLater(statement: Statement): boolean {
+  const text = textOf(statement);
+  // A text with values cannot hold several statements.
+  if (statement.values?.length || !text.includes(";")) return false;
+  const plain = text.replace(NOT_SQL, " ");
+  // The end of a comment may be left, if that had another inside it.
+  return /(;|\*\/)\s*(commit|end|prepare\s+transaction)\b/i.test(plain);
+}
+
+function textOf({ config }: Statement): string {
+  const text = typeof config === "string" ? config : (config as Partial<QueryConfig>)?.text;
+  return typeof text === "string" && !isStreaming(config) ? text : "";
 }
 
 export function isStreaming(config: unknown): config is Streaming {
