@@ -92,7 +92,7 @@ test("a shutdown sends watchers away at once, and waits for short calls alone", 
   const { createService } = await importBlock(PAGE, "watchers-first.ts");
   const gate = deferred();
   let running = 0;
-  const impl = everyKind((_, text) => ++running && (text ? gate : forever()));
+  const impl = everyKind((_, text) => ++running && (text ? gate : current().done));
   const { server, stop } = createService((router) => router.service(ProbeService, impl));
   const client = dial(await listen(server));
   const [watch, short] = [codeOf(call(client, "serverStream")), call(client, "unary", {}, "short")];

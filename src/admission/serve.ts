@@ -1,4 +1,3 @@
-import { Steps } from "../call/steps.js";
 import {
   changed,
   kCall,
@@ -11,6 +10,7 @@ import type { Context } from "../context/context.js";
 import { canceled } from "../context/ending.js";
 import { afterFunc } from "../context/wait.js";
 import { closeIterator } from "../support/close-iterator.js";
+import { Steps } from "../support/steps.js";
 import type { Slot } from "./admission.js";
 
 /**

@@ -1,4 +1,5 @@
 // Makes the context of an incoming call or message, from its headers and the options.
+
 import { Code, ConnectError } from "@connectrpc/connect";
 import { ambientContext } from "../context/ambient.js";
 import { ContextNode, nodeOf } from "../context/context-node.js";
@@ -8,6 +9,7 @@ import type { Job } from "../context/job.js";
 import { Lifetime } from "../context/lifetime.js";
 import { type Lookup, Values } from "../context/values.js";
 import { newRequestId } from "../ids/new-ids.js";
+import type { Steps } from "../support/steps.js";
 import { readTimeout } from "../wire/timeout.js";
 import type { Call, Start } from "./call.js";
 import type { ServerSettings } from "./options.js";
@@ -26,6 +28,8 @@ export interface Incoming<Subject, Req> {
   readonly request: Req;
   /** The call as which this request has entered before. This one can only narrow it. */
   readonly outer?: (Call & { readonly start: Received }) | undefined;
+  /** What the shutdown of its server waits for. */
+  readonly work?: Steps | undefined;
   /** A context that an earlier interceptor has passed on. Its values and its deadline are taken. */
   readonly passed?: ContextNode | undefined;
   /** The carrier's own values, which win over all others. */
@@ -59,7 +63,7 @@ export function readIncoming<Subject, Req>(
   settings: ServerSettings<Subject, Req>,
   incoming: Incoming<Subject, Req>,
 ): Received {
-  const { info, header, subject, outer, passed, isMessage } = incoming;
+  const { info, header, subject, outer, passed, isMessage, work } = incoming;
   const base = outer ? joined(settings.base, outer.start.base) : settings.base;
   const latest = outer && latestContextOf(outer);
   const earlier = [outer?.ctx, latest, passed].filter((ctx) => ctx !== undefined);
@@ -88,7 +92,7 @@ export function readIncoming<Subject, Req>(
     else warnOfFailedOption();
   }
   const entered = latest && { first: outer.ctx.identity, now: latest.identity };
-  const receiver = { info, header, trust, base, isMessage, entered };
+  const receiver = { info, header, trust, base, isMessage, entered, work };
   try {
     ids = receiveIds(settings, receiver);
   } catch (thrown) {
@@ -98,7 +102,7 @@ export function readIncoming<Subject, Req>(
   }
 
   const lifetime = new Lifetime(base.lifetime, enforced ? leftMs : limitMs);
-  const job = beginJob(lifetime, base, !isMessage);
+  const job = beginJob(lifetime, base, isMessage ? {} : ids.identity, !isMessage);
   const request = enforced ? lifetime : reportOnly(lifetime, leftMs);
   if (leftMs < neededMs) {
     const message = `the call has ${Math.floor(leftMs)} ms left and needs at least ${neededMs} ms`;

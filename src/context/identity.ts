@@ -1,3 +1,4 @@
+import type { Steps } from "../support/steps.js";
 import type { Context } from "./context.js";
 
 /** A place in a W3C trace. */
@@ -35,6 +36,8 @@ export interface Bridge {
 
 /** Stands for the request that a context comes from, whatever IDs and lifetime it has been given since. */
 export interface Source {
+  /** Counts the work of all its server's requests, if a shutdown is to wait for that. */
+  readonly work?: Steps | undefined;
   /** While it is set, it gets each promise that `run` gives, and gives the one to take its place. */
   onRun?: ((ctx: Context, result: Promise<unknown>) => Promise<unknown>) | undefined;
 }

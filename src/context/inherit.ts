@@ -1,15 +1,22 @@
 // How work follows a context that nobody passed to it, and that it only found ambient.
+
 import type { Context } from "./context.js";
 import { CancelNode, type ContextNode, nodeOf } from "./context-node.js";
 import { markCut } from "./cuts.js";
 import { finished } from "./ending.js";
+import type { Identity } from "./identity.js";
 import { Job } from "./job.js";
 import { Lifetime } from "./lifetime.js";
 
 /** Makes `lifetime` that of a new job, and the root of its tree. */
-export function beginJob(lifetime: Lifetime, base: Context, isServed = false): Job {
+export function beginJob(
+  lifetime: Lifetime,
+  base: Context,
+  { source }: Identity,
+  isServed = false,
+): Job {
   lifetime.root = lifetime;
-  lifetime.job = new Job(base, isServed);
+  lifetime.job = new Job(base, isServed, source?.work);
   return lifetime.job;
 }
 
@@ -33,7 +40,7 @@ export function adopt(ctx: ContextNode, own: ContextNode): void {
   if (isBelow(ctx, own)) ctx.lifetime.job ??= own.lifetime.job;
 }
 
-export function isBelow(ctx: ContextNode, ancestor: ContextNode): boolean {
+function isBelow(ctx: ContextNode, ancestor: ContextNode): boolean {
   let at: ContextNode | undefined = ctx;
   while (at && at !== ancestor) at = at.parent;
   return at !== undefined;
@@ -58,10 +65,14 @@ export function heirOf(lifetime: Lifetime, timeoutMs?: number): Lifetime {
   return heir;
 }
 
-/** A child of `ctx` with such a lifetime. */
+/** A child of `ctx` with such a lifetime. A shutdown waits for its end. */
 export function inherit(ctx: Context, label: string, timeoutMs?: number): CancelNode {
   const node = nodeOf(ctx);
-  return new CancelNode(node, label, heirOf(node.lifetime, timeoutMs), node.identity);
+  const lifetime = heirOf(node.lifetime, timeoutMs);
+  const work = node.identity.source?.work;
+  work?.begin();
+  if (work) lifetime.watch(() => work.end());
+  return new CancelNode(node, label, lifetime, node.identity);
 }
 
 /** The job whose deadline `lifetime` has, so that running out of it is a cut. */

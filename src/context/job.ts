@@ -1,3 +1,4 @@
+import type { Steps } from "../support/steps.js";
 import type { Context } from "./context.js";
 import type { Ending } from "./ending.js";
 
@@ -18,12 +19,18 @@ export class Job {
   hasAnswered = NOT_YET;
   #wasRunning: boolean | undefined;
   #stoppedAt = Infinity;
+  readonly #work: Steps | undefined;
 
   constructor(
     readonly base: Context,
     /** Whether it is a request, which has a caller. */
     readonly isServed: boolean,
-  ) {}
+    /** It counts in these until it has stopped. */
+    work: Steps | undefined,
+  ) {
+    this.#work = work;
+    work?.begin();
+  }
 
   /** Whether `ending`, of the job's context, came while the job was running. */
   isCutBy(ending: Ending): boolean {
@@ -34,8 +41,10 @@ export class Job {
 
   /** Notes that the handler, or what stands for it, has stopped. */
   stop(): void {
-    this.#stoppedAt = Math.min(this.#stoppedAt, performance.now());
+    if (this.hasStopped) return;
+    this.#stoppedAt = performance.now();
     this.hasAnswered = NOT_YET;
+    this.#work?.end();
   }
 
   get hasStopped(): boolean {

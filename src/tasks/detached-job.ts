@@ -6,7 +6,7 @@ import { beginJob, noteCut } from "../context/inherit.js";
 /** The context of a job that has the IDs and values of `parent`, and a timeout of its own. */
 export function detachedJob(parent: Context, label: string, timeoutMs: number): CancelNode {
   const ctx = cancelable(withoutCancel(parent), label, timeoutMs);
-  beginJob(ctx.lifetime, withoutCancel(serviceOf(parent)));
+  beginJob(ctx.lifetime, withoutCancel(serviceOf(parent)), ctx.identity);
   ctx.lifetime.watch(() => noteCut(ctx.lifetime));
   return ctx;
 }

@@ -3,21 +3,32 @@ import type { Server as HttpServer, IncomingMessage, ServerResponse } from "node
 import type { Http2Session, Http2Stream } from "node:http2";
 import type { Server, Socket } from "node:net";
 import { setImmediate } from "node:timers/promises";
+import { Server as TlsServer } from "node:tls";
+import { entrance } from "../../call/entered.js";
 import { kCutByShutdown } from "../../call/outcome.js";
 import { current, enter } from "../../context/ambient.js";
 import type { Context } from "../../context/context.js";
-import { withValue } from "../../context/derive.js";
+import { withTimeout, withValue } from "../../context/derive.js";
 import { abortable } from "../../context/wait.js";
+import { Steps } from "../../support/steps.js";
 import { emitWithin } from "./emit-within.js";
 import { onClose } from "./on-close.js";
 
 /** The events with which Node hands over a request and its response. */
 const REQUEST_EVENTS = ["request", "checkContinue", "checkExpectation"];
 
+/** How long a connection that has sent nothing gets to begin a request. It may be only a probe. */
+const SILENT_MS = 1000;
+
 /** The open connections and requests of one server, on HTTP/1.1 and HTTP/2. */
 export class Connections {
   readonly #server: Server & Partial<Pick<HttpServer, "closeIdleConnections">>;
   readonly #sockets = new Set<Socket>();
+  /** What HTTP is spoken on: the sockets, or on TLS those that wrap them. */
+  readonly #plain = new Set<Socket>();
+  /** The handlers, and what they have started. */
+  readonly #work = new Steps();
+  readonly #entrance = entrance(this.#work);
   readonly #sessions = new Set<Http2Session>();
   readonly #streams = new Set<Http2Stream>();
   readonly #responses = new Set<ServerResponse>();
@@ -28,6 +39,12 @@ export class Connections {
   constructor(server: Server) {
     this.#server = server;
     server.on("connection", (socket: Socket) => this.#track(this.#sockets, socket));
+    server.on(server instanceof TlsServer ? "secureConnection" : "connection", (socket: Socket) => {
+      this.#track(
+        this.#plain,
+        socket.once("finish", () => this.#onChange?.()),
+      );
+    });
     server.on("session", (session: Http2Session) => {
       this.#track(this.#sessions, session);
       // Its TLS handshake was under way when the server stopped.
@@ -35,7 +52,10 @@ export class Connections {
     });
     server.prependListener("stream", (stream: Http2Stream) => this.#track(this.#streams, stream));
     for (const event of REQUEST_EVENTS) {
-      listenBeside(server, event, (_, response) => this.#onResponse(response));
+      listenBeside(server, event, (request, response) => {
+        this.#entrance.note(request);
+        this.#onResponse(response);
+      });
     }
   }
 
@@ -58,9 +78,28 @@ export class Connections {
     for (const response of lastOfEach.values()) closeAfter(response);
   }
 
-  /** Resolves when no request is open, or when `ctx` ends. */
-  idle(ctx: Context): Promise<void> {
-    return this.#until(() => !this.busy, ctx);
+  /** Resolves when no request is arriving or open and all their work has stopped, or when `ctx` ends. */
+  async idle(ctx: Context): Promise<void> {
+    const patience = withTimeout(ctx, SILENT_MS);
+    const isSilent = (): boolean => this.#sockets.size > this.#plain.size || this.#hasOpen(0);
+    const isIdle = (): boolean => !this.busy && !this.#hasOpen(1) && !this.#work.busy;
+    await this.#until(() => !isSilent(), patience);
+    patience.cancel();
+    do {
+      await this.#until(() => !this.busy && !this.#hasOpen(1), ctx);
+      await abortable(ctx, new Promise<void>((resolve) => this.#work.onIdle(resolve))).catch(
+        () => {},
+      );
+      // Work may go on with its next call in the same turn.
+      await setImmediate();
+    } while (!isIdle() && !ctx.err);
+  }
+
+  /** Whether a connection that has not been ended has sent at least `bytes`. */
+  #hasOpen(bytes: number): boolean {
+    for (const { writableEnded, bytesRead } of this.#plain)
+      if (!writableEnded && bytesRead >= bytes) return true;
+    return false;
   }
 
   /** Resolves when no connection or request is open, or when `ctx` ends. */
@@ -70,6 +109,7 @@ export class Connections {
 
   /** Closes every connection. The calls on them end as a shutdown, and not as a cancel. */
   async cut(): Promise<void> {
+    this.#entrance.close();
     for (const response of this.#responses) {
       emitWithin(response, asShutdown);
       emitWithin(response.req, asShutdown);

@@ -23,8 +23,9 @@ const CUT_MS = 100;
 
 /**
  * Returns a function that stops a server of `node:http`, `node:https` or `node:http2`. It refuses
- * new calls, gives running calls and then tasks `graceMs`, and resolves at most a second after
- * that, with every connection closed. Create it before the server listens.
+ * new calls, and gives `graceMs` to requests, to their handlers and the work that those have left
+ * running, and then to tasks. It resolves at most a second after that, with every connection closed.
+ * Create it before the server listens.
  *
  * @example
  * const shutDown = createShutdown(server, { base, tasks });
