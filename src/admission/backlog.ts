@@ -42,6 +42,11 @@ export class Backlog {
     this.#period.endless += Number(endless);
   }
 
+  restart(now: number): void {
+    this.#excess = 0;
+    this.#period = { from: now, came: 0, started: 0, endless: 0, vain: 0 };
+  }
+
   started(): void {
     this.#period.started++;
   }

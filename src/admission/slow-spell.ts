@@ -12,6 +12,8 @@ export class SlowSpell {
   /** The first slow call's time, and how many calls had started behind it when it ended. */
   #first: { ms: number; behind: number } | undefined;
   #latest = 0;
+  /** How many calls in a row have shown that growth. */
+  #doubled = 0;
   #missing = 0;
   #missingSince: number | undefined;
 
@@ -31,7 +33,11 @@ export class SlowSpell {
     this.#latest = index;
     const behind = started - index;
     this.#first ??= { behind, ms };
-    return ms >= 2 * this.#first.ms && behind >= 2 * Math.max(BATCH, this.#first.behind);
+    const hasDoubled =
+      ms >= 2 * this.#first.ms && behind >= 2 * Math.max(BATCH, this.#first.behind);
+    // Where times vary, a long call or two that nothing has overtaken may be chance.
+    this.#doubled = hasDoubled ? this.#doubled + 1 : 0;
+    return this.#doubled >= BATCH / 4;
   }
 
   /** Judges growth from a line of at least `behind` calls. */

@@ -5,7 +5,7 @@ export const BATCH = 16;
 
 /** The calls that have ended since the last quick one, or since the limit changed. */
 export class Window {
-  // These six are of the calls that also started in the window.
+  // These seven are of the calls that also started in the window.
   missed = 0;
   answered = 0;
   /** The times of the first that were answered. */
@@ -14,6 +14,8 @@ export class Window {
   /** The fewest that were running when one of them started. */
   fewest = Infinity;
   firstEndedAt = Infinity;
+  /** The longest that one of them may have waited for the CPU. */
+  lagMs = 0;
 
   /**
    * It begins at the time `from`, with the call that has the index `first`. `ended` counts each call
@@ -25,10 +27,11 @@ export class Window {
     public ended = 0,
   ) {}
 
-  add({ running }: Run, ms: number, missed: boolean, now: number): void {
+  add({ running, lagMs }: Run, ms: number, missed: boolean, now: number): void {
     if (missed) this.missed++;
     else if (this.answered++ < 2 * BATCH) this.times.push(ms);
     this.quickestMs = Math.min(this.quickestMs, ms);
+    this.lagMs = Math.max(this.lagMs, lagMs);
     this.fewest = Math.min(this.fewest, running);
     this.firstEndedAt = Math.min(this.firstEndedAt, now);
   }

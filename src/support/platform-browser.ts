@@ -44,3 +44,10 @@ export function loadedPackage(_name: string): object | undefined {
 export function expectStream(_departure: Departure): OwnStream | undefined {
   return undefined;
 }
+
+/** Only Node and the runtimes that imitate it tell how full the heap is. */
+export function heapStatistics(): Partial<
+  Record<"used_heap_size" | "external_memory" | "heap_size_limit", number>
+> {
+  return {};
+}

@@ -30,6 +30,7 @@ export function loadedPackage(name: string): object | undefined {
   return cache[Object.keys(cache).find(isIt) ?? ""]?.exports;
 }
 
+export { getHeapStatistics as heapStatistics } from "node:v8";
 export { afterAgents } from "../process/after-agents.js";
 export { expectStream } from "../process/own-streams.js";
 export { isFetchTraced, keepTraceHeadersSingle } from "../process/undici-headers.js";

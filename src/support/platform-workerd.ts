@@ -5,6 +5,7 @@ export {
   allowManyListeners,
   captureScope,
   expectStream,
+  heapStatistics,
   isFetchTraced,
   keepTraceHeadersSingle,
   loadedPackage,

@@ -27,7 +27,7 @@ import {
   streamOf,
   timeoutHeader,
 } from "../support/calls.js";
-import { expiring, until } from "../support/clock.js";
+import { expiring, manualClock, until } from "../support/clock.js";
 import { naming } from "../support/errors.js";
 import { captureLog, TRACEPARENT } from "../support/observe.js";
 import { hop } from "../support/servers.js";
@@ -371,4 +371,33 @@ test.each([
   expect(await codeOf(createClient({ ...parent, methods: [check] }, transport).get({}))).toBe(code);
   gate.resolve({});
   await first;
+});
+
+test("a call that expires in the queue on a busy event loop is not logged as a handler's failure", async () => {
+  const [clock, gate, { logger, lines }] = [manualClock(), deferred(), captureLog()];
+  let time;
+  // The deadline passes between admission's refusal and the server interceptor's hearing of it.
+  const busy = (next) => (req) =>
+    next(req).catch((error) => {
+      time = vi.spyOn(performance, "now").mockReturnValue(performance.now() + 5000);
+      throw error;
+    });
+  const interceptors = [
+    createServerInterceptor({ logger }),
+    busy,
+    createAdmissionInterceptor({ maxConcurrency: 1 }),
+  ];
+  const { plain } = await hop(
+    everyKind(() => gate),
+    { interceptors, wire: "memory" },
+  );
+  const [first, second] = [
+    plain.unary({}),
+    codeOf(plain.unary({}, timeoutHeader("connect", 1000))),
+  ];
+  await clock.advance(1000);
+  time.mockRestore();
+  gate.resolve();
+  await Promise.all([first, second]);
+  expect(lines.map(({ msg }) => msg)).toEqual(["call ended", "call ended"]);
 });

@@ -70,6 +70,15 @@ test.each(["a pool", "a full CPU", "three calls in turn", "three calls at once"]
   },
 );
 
+test.each([3, 4, 5, 6, 7, 8])(
+  "CPU after a wait does not collapse at 10 times capacity: seed %i",
+  async (seed) => {
+    const { build, capacity } = SHAPES["CPU after a wait"];
+    const results = await simulate(build, [[11_000, 10 * capacity]], { seed });
+    expect(results.ofCapacity(capacity, 6000, 11_000)).toBeGreaterThanOrEqual(90);
+  },
+);
+
 test("a cold start into overload is under control within a second and a half", async () => {
   const results = await simulate(onePool, [[3000, 400]]);
   expect(results.ofCapacity(100, 1500, 3000)).toBeGreaterThanOrEqual(95);
@@ -202,11 +211,14 @@ describe("it refuses no work that it could do", () => {
     expect((await simulate(dependency(hangs), [[10_000, 200]])).count("refused")).toBe(0);
   });
 
-  test("when a slow dependency makes a tenth of the calls miss", async () => {
-    const slow = (now, { around }) => (now < 3000 ? 20 : around(180, 0.5));
-    const results = await simulate(dependency(slow), [[30_000, 200]]);
-    expect(results.count("refused")).toBe(0);
-  });
+  test.each([1, 2, 3, 4, 5, 6, 7, 8])(
+    "when a slow dependency makes a tenth of the calls miss: seed %i",
+    async (seed) => {
+      const slow = (now, { around }) => (now < 3000 ? 20 : around(180, 0.5));
+      const results = await simulate(dependency(slow), [[30_000, 200]], { seed });
+      expect(results.count("refused")).toBe(0);
+    },
+  );
 
   test("within a second or two of an outage's end", async () => {
     const outage = (now) => (now > 2000 && now < 6000 ? 60_000 : 20);

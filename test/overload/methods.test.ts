@@ -104,6 +104,7 @@ test("of 48 services drawn at random, at least 46 hold", async () => {
 test.each([
   [100_527, "an outage that passes"],
   [100_020, "a slower dependency"],
+  [600_068, "a slower dependency"],
 ])("a limit that is set by mistake is soon gone: service %d, %s", async (seed, kind) => {
   expect(await judge(seed)).toMatchObject({ service: { kind }, holds: true });
 });

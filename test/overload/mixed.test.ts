@@ -43,6 +43,15 @@ const HARMLESS = {
       call: (_, { random }) => ({ ms: random() < 0.5 ? 5 : 30_000 }),
     })),
   },
+  "the news of a long poll stops": {
+    timeoutMs: 60_000,
+    ms: 120_000,
+    sources: [
+      steady(50, (now, { random }) => ({
+        ms: Math.min(30_000, -Math.log(random()) * (now < 20_000 ? 200 : 60_000)),
+      })),
+    ],
+  },
   "the misses of a cache fill a pool": {
     timeoutMs: 1000,
     tag: "hits",
@@ -93,6 +102,20 @@ test.each(Object.entries(HARMLESS))("no call is lost where %s", async (name, ser
     expect((await play(whole)).tagged(service.tag).answered).toBeGreaterThanOrEqual(least);
   }
 });
+
+test.each(SEEDS)(
+  "a batch with 60 s is served beside calls with 1 s on its method: seed %i",
+  async (seed) => {
+    const batch = onPool(40, { tag: "batch", timeoutMs: 60_000 });
+    const sources = [
+      steady(30, onPool(40)),
+      { perSecond: (now) => (now > 5000 && now < 5500 ? 1800 : 0), call: batch },
+    ];
+    expect(
+      (await play({ ...USUAL, timeoutMs: 1000, seed, sources })).tagged("batch").answered,
+    ).toBe(100);
+  },
+);
 
 describe.each(SEEDS)("with seed %i, it helps", (seed) => {
   const run = (service, options) => play({ ...USUAL, timeoutMs: 1000, seed, ...service }, options);
@@ -165,6 +188,9 @@ test.each([
 test.each([
   ["a cache's hits come behind a long queue of misses", 400_474],
   ["workers share a pool with another method", 400_064],
+  ["two methods share a pool in a burst", 700_116],
+  ["a quick method shares one with a slower in a burst", 700_155],
+  ["a method with no limit fills the pool of one that has a limit", 701_567],
 ])("it does no harm where %s: service %d", async (_, seed) => {
   expect((await judgeMixed(seed)).harm).toMatchObject({ holds: true });
 });

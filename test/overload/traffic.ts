@@ -9,7 +9,7 @@ import { Results, simulate } from "./simulation.js";
  *
  * Each of `sources` sends `perSecond(now)` calls at random moments, or has `workers` that each wait
  * for their answer from the time `from`. Its `call(now, parts)` gives the next call: the `tag` of its
- * group, the `ms` of its work, and perhaps a `pool`, a `method`, a `priority`, or that it `throws`.
+ * group, the `ms` of its work, and perhaps a `pool`, a `method`, a `priority`, a `timeoutMs`, or that it `throws`.
  */
 export async function play(service, options) {
   const { pools = {}, sources, ms, timeoutMs, seed, clockStart } = service;
@@ -30,7 +30,7 @@ export async function play(service, options) {
       requests.push(request);
       const id = `${requests.length + (seed % 1000) * 1e6}`.padStart(32, "0");
       const root = withPriority(withTraceId(background(), id), message.priority ?? "normal");
-      const outcome = await call(withTimeout(root, timeoutMs), {
+      const outcome = await call(withTimeout(root, message.timeoutMs ?? timeoutMs), {
         method: message.method,
         message,
       }).then(
