@@ -32,7 +32,7 @@ export {
   extractHeaders,
   type InjectHeadersOptions,
   injectHeaders,
-} from "./carriers/headers/header-carrier.js";
+} from "./carriers/headers.js";
 export { current, run } from "./context/ambient.js";
 export type { CancelContext, Context } from "./context/context.js";
 export {

@@ -1,3 +1,3 @@
-export type { Database, QueryResult, Transaction } from "./database/types.js";
+export type { Database, QueryResult, Transaction } from "./database.js";
 export { contextPool } from "./integrations/pg/context-pool.js";
 export { createDatabase } from "./integrations/pg/database.js";

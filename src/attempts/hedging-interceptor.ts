@@ -7,7 +7,7 @@ import { sleep } from "../context/wait.js";
 import { checkAtLeast, checkCount, checkFunction } from "../support/check.js";
 import { warnOfUnknown } from "../support/warn.js";
 import { parsePushback, RETRY_PUSHBACK } from "../wire/retry-headers.js";
-import { DEADLINE_RACE_MS } from "../wire/status.js";
+import { DEADLINE_RACE_MS } from "../wire/timeout.js";
 import { HedgingDelay } from "./hedging-delay.js";
 import { HedgingOdds } from "./hedging-odds.js";
 import { isRepeatable, type Series, seriesInterceptor } from "./series.js";

@@ -6,7 +6,7 @@ import { sleep } from "../context/wait.js";
 import { check, checkAtLeast, checkCount, checkFunction, checkPositive } from "../support/check.js";
 import { warnOfUnknown } from "../support/warn.js";
 import { parsePushback, RETRY_PUSHBACK } from "../wire/retry-headers.js";
-import { DEADLINE_RACE_MS } from "../wire/status.js";
+import { DEADLINE_RACE_MS } from "../wire/timeout.js";
 import { isRepeatable, type Series, seriesInterceptor } from "./series.js";
 import { createThrottle, type ThrottleOptions } from "./throttle.js";
 

@@ -1,11 +1,11 @@
 import { Code, ConnectError } from "@connectrpc/connect";
 import type { Context } from "../context/context.js";
 import { hasName } from "../context/ending.js";
+import { brokenConnection } from "../errors/connection-failure.js";
+import { statusOf } from "../errors/handler-status.js";
 import type { Logger } from "../logging/adapt-logger.js";
 import { loggable } from "../logging/loggable.js";
 import { logError, logFields, printError, withLogger } from "../logging/logger.js";
-import { brokenConnection } from "../wire/connection-failure.js";
-import { statusOf } from "./handler-status.js";
 import type { Outcome } from "./outcome.js";
 
 export type WouldEnd = "deadline" | "canceled" | "shutdown";

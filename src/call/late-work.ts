@@ -9,7 +9,7 @@ import { rebaseBaggage, refusing } from "../context/identity.js";
 import { inheritedFrom } from "../context/inherit.js";
 import type { Job } from "../context/job.js";
 import { Lifetime } from "../context/lifetime.js";
-import { kTransaction } from "../keys/keys.js";
+import { kTransaction } from "../keys.js";
 import { kLogger, logWarning } from "../logging/logger.js";
 import { FirstTimes } from "./first-times.js";
 import { type CallInfo, methodName } from "./telemetry.js";

@@ -2,7 +2,7 @@ import { Code, type ConnectError, createContextKey } from "@connectrpc/connect";
 import { current } from "../context/ambient.js";
 import { Ending, stacklessError } from "../context/ending.js";
 import { shared } from "../support/shared.js";
-import { errorOfHttpStatus } from "../wire/http-status.js";
+import { errorOfHttpStatus } from "../wire/status.js";
 
 /** How a call ended. */
 export type Outcome = { readonly kind: "ok" } | Failure;

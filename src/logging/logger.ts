@@ -4,7 +4,7 @@ import type { Context } from "../context/context.js";
 import { nodeOf } from "../context/context-node.js";
 import { withValue } from "../context/derive.js";
 import type { Identity } from "../context/identity.js";
-import { kStack, kTag, kUserId } from "../keys/keys.js";
+import { kStack, kTag, kUserId } from "../keys.js";
 import { shared } from "../support/shared.js";
 import { type AnyLogger, adaptLogger, type Logger } from "./adapt-logger.js";
 import { loggable } from "./loggable.js";

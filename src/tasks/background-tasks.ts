@@ -6,7 +6,7 @@ import { withoutCancel, withValue } from "../context/derive.js";
 import { contextErrorIn } from "../context/ending.js";
 import { endJob } from "../context/inherit.js";
 import { abortable } from "../context/wait.js";
-import { kTransaction } from "../keys/keys.js";
+import { kTransaction } from "../keys.js";
 import { printError } from "../logging/logger.js";
 import { checkCount, checkFunction, checkPositive } from "../support/check.js";
 import { warnOfUnknown } from "../support/warn.js";

@@ -13,6 +13,12 @@ const HEADERS: Record<Protocol, readonly string[]> = {
   http: [GRPC_TIMEOUT, CONNECT_TIMEOUT],
 };
 
+/**
+ * Both ends of a call time its deadline, and the first to fire resets the stream. The other
+ * takes a reset this close to its own deadline for the deadline.
+ */
+export const DEADLINE_RACE_MS = 10;
+
 const UNIT_MS: Record<string, number> = {
   H: 3_600_000,
   M: 60_000,

@@ -1,7 +1,7 @@
 // What a client makes of each transport's errors, as a function. The errors are as they were observed.
 import { Code, ConnectError } from "@connectrpc/connect";
 import { expect, test } from "vitest";
-import { clientErrorOf } from "../../src/wire/status.js";
+import { clientErrorOf } from "../../src/errors/client-error.js";
 
 const ofNode = (code, more) => Object.assign(new Error(`failed with ${code}`), { code, ...more });
 const wrapped = (cause, code = Code.Internal) => ConnectError.from(cause, code);

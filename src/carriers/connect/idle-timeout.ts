@@ -5,7 +5,7 @@ import { unenforced, warnOfFailedOption } from "../../call/report-only.js";
 import type { Work } from "../../call/work.js";
 import { Ending } from "../../context/ending.js";
 import { MAX_TIMER_MS } from "../../context/lifetime.js";
-import { DEADLINE_RACE_MS } from "../../wire/status.js";
+import { DEADLINE_RACE_MS } from "../../wire/timeout.js";
 import { mapReads } from "./streams.js";
 
 export interface IdleOptions {

@@ -1,7 +1,7 @@
 import { Code, type ConnectError } from "@connectrpc/connect";
 import { Metadata, type StatusObject } from "@grpc/grpc-js";
-import { downstreamErrorWith, markCopy } from "../../call/downstream-errors.js";
 import { stacklessError } from "../../context/ending.js";
+import { downstreamErrorWith, markCopy } from "../../errors/downstream-errors.js";
 import { toHeaders } from "../../wire/header-record.js";
 import { sendable } from "../../wire/response-headers.js";
 import { REFUSED } from "../../wire/retry-headers.js";

@@ -1,7 +1,7 @@
 import type { Pool } from "pg";
 import { current } from "../../context/ambient.js";
 import type { Context } from "../../context/context.js";
-import type { Database, QueryResult } from "../../database/types.js";
+import type { Database, QueryResult } from "../../database.js";
 import { checkFunction } from "../../support/check.js";
 import { driverPool } from "./context-pool.js";
 import { Lease } from "./lease.js";

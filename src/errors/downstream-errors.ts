@@ -2,11 +2,11 @@ import { ConnectError, createContextKey } from "@connectrpc/connect";
 import { copyCut } from "../context/cuts.js";
 import { stacklessError } from "../context/ending.js";
 import { shared } from "../support/shared.js";
-import { isOfConnection } from "../wire/connection-failure.js";
 import { isTrail } from "../wire/deadline-trail.js";
-import { httpStatusIn } from "../wire/http-status.js";
 import { addedTo, sendable } from "../wire/response-headers.js";
 import { parsePushback, RETRY_PUSHBACK } from "../wire/retry-headers.js";
+import { isOfConnection } from "./connection-failure.js";
+import { httpStatusIn } from "./response-ending.js";
 
 /** What a caller hears in place of a callee's text. */
 export const WITHHELD = "the request failed";
@@ -20,7 +20,7 @@ interface Arrival {
 }
 
 /** The errors of downstream calls, by their metadata objects. */
-const arrived = shared("downstream errors", () => new WeakMap<object, Arrival>());
+const arrived = shared("arrived errors", () => new WeakMap<object, Arrival>());
 
 /**
  * Records that `error` is a downstream call's, so that its metadata is not passed on. grpc-js hands

@@ -1,4 +1,4 @@
-import type { StorageClass } from "./scope.js";
+import type { StorageClass } from "../support/scope.js";
 
 export {
   afterAgents,

@@ -1,6 +1,6 @@
 import { AsyncLocalStorage, AsyncResource } from "node:async_hooks";
 import { setMaxListeners } from "node:events";
-import type { Scope, StorageClass } from "./scope.js";
+import type { Scope, StorageClass } from "../support/scope.js";
 
 /** Calls `use` with AsyncLocalStorage, on a platform that has it. */
 export function findAsyncLocalStorage(use: (found: StorageClass) => void): void {
@@ -31,7 +31,7 @@ export function loadedPackage(name: string): object | undefined {
 }
 
 export { getHeapStatistics as heapStatistics } from "node:v8";
-export { afterAgents } from "../process/after-agents.js";
-export { expectStream } from "../process/own-streams.js";
-export { isFetchTraced, keepTraceHeadersSingle } from "../process/undici-headers.js";
-export { surviveErrors } from "../process/unhandled.js";
+export { afterAgents } from "./after-agents.js";
+export { expectStream } from "./own-streams.js";
+export { isFetchTraced, keepTraceHeadersSingle } from "./undici-headers.js";
+export { surviveErrors } from "./unhandled.js";

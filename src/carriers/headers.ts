@@ -1,27 +1,22 @@
-import { startCall } from "../../call/client-call.js";
-import { readIncoming } from "../../call/incoming.js";
+import { startCall } from "../call/client-call.js";
+import { readIncoming } from "../call/incoming.js";
 import {
   type ClientOptions,
   clientSettings,
   type ServerOptions,
   serverSettings,
-} from "../../call/options.js";
-import { OK } from "../../call/outcome.js";
-import type { CancelContext, Context } from "../../context/context.js";
-import { CancelNode, nodeOf } from "../../context/context-node.js";
-import { canceled } from "../../context/ending.js";
-import { endJob, noteCut } from "../../context/inherit.js";
-import { BAGGAGE } from "../../wire/baggage.js";
-import {
-  copyChanges,
-  type HeaderCarrier,
-  removeHeader,
-  toHeaders,
-} from "../../wire/header-record.js";
-import { MAX_LENGTH } from "../../wire/header-text.js";
-import { CONNECT_TIMEOUT, GRPC_TIMEOUT } from "../../wire/timeout.js";
-import { TRACEPARENT } from "../../wire/traceparent.js";
-import { TRACESTATE } from "../../wire/tracestate.js";
+} from "../call/options.js";
+import { OK } from "../call/outcome.js";
+import type { CancelContext, Context } from "../context/context.js";
+import { CancelNode, nodeOf } from "../context/context-node.js";
+import { canceled } from "../context/ending.js";
+import { endJob, noteCut } from "../context/inherit.js";
+import { BAGGAGE } from "../wire/baggage.js";
+import { copyChanges, type HeaderCarrier, removeHeader, toHeaders } from "../wire/header-record.js";
+import { MAX_LENGTH } from "../wire/header-text.js";
+import { CONNECT_TIMEOUT, GRPC_TIMEOUT } from "../wire/timeout.js";
+import { TRACEPARENT } from "../wire/traceparent.js";
+import { TRACESTATE } from "../wire/tracestate.js";
 
 export interface InjectHeadersOptions
   extends Omit<ClientOptions<Headers>, "logger" | "onCallEnd"> {}

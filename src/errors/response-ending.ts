@@ -2,7 +2,6 @@
 // `ownWords` keeps a server's status from passing for them.
 import { Code, ConnectError } from "@connectrpc/connect";
 import { ownWords } from "./connection-failure.js";
-import { httpStatusIn } from "./http-status.js";
 
 const TOO_EARLY =
   /^(protocol error: )?(incomplete envelope|missing (status|trailer|EndStreamResponse)|promised (?<promised>\d+) bytes, received (?<received>\d+))$/;
@@ -34,4 +33,22 @@ function endsTooEarly(thrown: unknown): boolean {
   const match = TOO_EARLY.exec(ownWords(thrown));
   const { promised = Infinity, received = 0 } = match?.groups ?? {};
   return match !== null && Number(received) < Number(promised);
+}
+
+/** The codes that gRPC and Connect give a response that has an HTTP status and none of their own. */
+const OF_BARE_STATUS: Record<string, Code> = {
+  400: Code.Internal,
+  401: Code.Unauthenticated,
+  403: Code.PermissionDenied,
+  404: Code.Unimplemented,
+  429: Code.Unavailable,
+  502: Code.Unavailable,
+  503: Code.Unavailable,
+  504: Code.Unavailable,
+};
+
+/** The HTTP status that `error` stands for, if it has Connect's wording and code for that. */
+export function httpStatusIn({ rawMessage, code }: ConnectError): number | undefined {
+  const status = /^HTTP (\d+)$/.exec(rawMessage)?.[1];
+  return status && code === (OF_BARE_STATUS[status] ?? Code.Unknown) ? Number(status) : undefined;
 }

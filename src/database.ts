@@ -1,4 +1,4 @@
-import type { Context } from "../context/context.js";
+import type { Context } from "./context/context.js";
 
 // These types stand apart from the PostgreSQL integration so that `/keys` needs no `pg`.
 

@@ -1,5 +1,5 @@
-import type { Departure, OwnStream } from "./own-stream.js";
-import type { Scope, StorageClass } from "./scope.js";
+import type { Departure, OwnStream } from "../support/own-stream.js";
+import type { Scope, StorageClass } from "../support/scope.js";
 
 interface Host {
   AsyncLocalStorage?: StorageClass;
