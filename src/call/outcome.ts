@@ -41,7 +41,7 @@ export function outcomeOfHttpStatus(httpStatus: number): Outcome {
 }
 
 export function interrupted(ending: Ending, status: ConnectError = ending.error): Interruption {
-  const kind = ending.kind === "deadline" ? "deadline" : "canceled";
+  const kind = ending.code === Code.DeadlineExceeded ? "deadline" : "canceled";
   return { kind, status, error: status, ending };
 }
 

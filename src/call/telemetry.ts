@@ -24,12 +24,11 @@ export interface CallSpan {
   /** After `inject`: the members that the propagator has of its own, as Sentry's does. */
   readonly baggage?: Baggage | undefined;
   end(record: CallRecord, outcome: Outcome): void;
-  // An older copy of the library lacks the methods below.
-  measure?(measurement: Measurement): void;
+  measure(measurement: Measurement): void;
   /** Counts now that the call would have been cut, since it may never end. */
-  wouldCut?(reason: WouldEnd): void;
+  wouldCut(reason: WouldEnd): void;
   /** Leaves the span's end out of the metrics. The result counts the call that it is an attempt of. */
-  asAttempt?(): (record: CallRecord, outcome: Outcome) => void;
+  asAttempt(): (record: CallRecord, outcome: Outcome) => void;
 }
 
 /** What happened to a call, beside its record. */
@@ -76,8 +75,8 @@ export function setMessageTracing(tracing: () => Tracing | undefined): void {
   forMessages = tracing;
 }
 
-/** A string, so that the types of two copies of the library agree too. */
-export const kTracing = "connectrpc-context.v1.tracing";
+/** A string, so that the types of two copies of the library agree too. It changes when `Tracing` does. */
+export const kTracing = "connectrpc-context.v2.tracing";
 
 /** What `openTelemetry()` returns, for the `telemetry` option. It has no public members. */
 export interface Telemetry {

@@ -100,7 +100,9 @@ export function nodeOf(ctx: Context, name = "ctx"): ContextNode {
   const { lifetime, identity, values } = foreign;
   const mirror = mirrors.get(lifetime) ?? Lifetime.mirror(lifetime);
   mirrors.set(lifetime, mirror);
-  const own = values && Values.store(undefined, (id) => values.find(id), values.ids());
+  // The keys are needed only to tell which values are a job's.
+  const ids = lifetime.root.job && values?.ids();
+  const own = values && Values.store(undefined, (id) => values.find(id), ids);
   return new ContextNode(undefined, "anotherCopy", mirror, identity, own);
 }
 

@@ -4,7 +4,7 @@ import { nodeOf, withIdentity } from "../context/context-node.js";
 import { baggageOf } from "../context/identity.js";
 import { check } from "../support/check.js";
 import { randomHex } from "../support/random-hex.js";
-import { baggageMember } from "../wire/baggage.js";
+import { baggageMember, MAX_MEMBERS } from "../wire/baggage.js";
 import { isToken } from "../wire/header-text.js";
 import { isRequestId, REQUEST_ID_RULE } from "../wire/request-id.js";
 import { isTraceId } from "../wire/traceparent.js";
@@ -57,5 +57,12 @@ export function withBaggage(parent: Context, name: string, value: string): Conte
   check(isToken(name), "name", "an HTTP token, such as tenant-id");
   check(typeof value === "string", "value", "a string");
   const baggage = new Map(node.identity.baggage).set(name, baggageMember(name, value));
+  // Twice what can be sent, so that no caller's baggage can make this throw.
+  const limit = 2 * MAX_MEMBERS;
+  check(
+    baggage.size <= limit,
+    "the baggage",
+    `${limit} members at most, of which ${MAX_MEMBERS} are sent`,
+  );
   return withIdentity(node, `withBaggage(${name})`, { baggage });
 }

@@ -1,6 +1,6 @@
-// A process may hold several copies of this library, of any version and module format. They meet
-// here. What a name stands for may gain members, and must otherwise never change: a release that
-// needs a change adds a "v2" beside it. docs/architecture.md lists what is shared.
+// A process may hold several copies of this library, in either module format. They meet here. Copies of
+// one version share everything. A release that changes what a name stands for takes a new name, and
+// keeps no code for the old one.
 
 const kRegistry = Symbol.for("connectrpc-context.v1");
 

@@ -6,7 +6,7 @@ export const BAGGAGE = "baggage";
 /** The member that carries `withPriority`. */
 export const PRIORITY_MEMBER = "connectrpc-context-priority";
 
-const MAX_MEMBERS = 180;
+export const MAX_MEMBERS = 180;
 const MAX_BYTES = 8192;
 const OCTETS = /^[!#-+\--:<-[\]-~]*$/;
 

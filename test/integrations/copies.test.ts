@@ -4,6 +4,7 @@ import { resolve } from "node:path";
 import { Code, ConnectError } from "@connectrpc/connect";
 import { afterAll, describe, expect, test } from "vitest";
 import { everyKind, failure } from "../support/calls.js";
+import { naming } from "../support/errors.js";
 import { captureLog, isCollected } from "../support/observe.js";
 import { registerSdk } from "../support/otel.js";
 import { dial, serve } from "../support/servers.js";
@@ -119,4 +120,9 @@ describe.each([
     const error = await failure(dial(url).unary({}));
     expect([error.code, error.metadata.has("x-internal")]).toEqual([Code.NotFound, false]);
   });
+});
+
+test("the telemetry of another version is refused", () => {
+  const telemetry = { "connectrpc-context.v1.tracing": {} };
+  expect(() => first.createServerInterceptor({ telemetry })).toThrow(naming("same version"));
 });

@@ -1,8 +1,17 @@
 import { Code, createContextKey } from "@connectrpc/connect";
-import { background, contextFetch, extractHeaders, injectHeaders, run } from "connectrpc-context";
+import {
+  background,
+  contextFetch,
+  extractHeaders,
+  getBaggage,
+  injectHeaders,
+  run,
+  withBaggage,
+} from "connectrpc-context";
 import { openTelemetry } from "connectrpc-context/otel";
 import { describe, expect, test } from "vitest";
 import { everyKind } from "../support/calls.js";
+import { naming } from "../support/errors.js";
 import { TRACEPARENT } from "../support/observe.js";
 import { registerSdk } from "../support/otel.js";
 import { headerEcho } from "../support/relay.js";
@@ -100,4 +109,14 @@ test("a header that was set by hand is left as it is, whatever its size", async 
 test("a control character in a Headers spoils only the member that has it", () => {
   expect(forward(HOLDERS["a Headers"], "baggage", "a=\x01,b=2")).toBe("b=2");
   expect(() => forward(HOLDERS["a Headers"], "grpc-timeout", "9\x01m")).toThrow("malformed");
+});
+
+test("withBaggage refuses a 361st member, and a caller's full baggage leaves room for 180", () => {
+  const names = (prefix) => Array.from({ length: 180 }, (_, i) => `${prefix}${i}`);
+  using sent = extractHeaders(background(), {
+    baggage: [...names("a"), ...names("b")].map((name) => `${name}=1`).join(),
+  });
+  const full = names("own").reduce((ctx, name) => withBaggage(ctx, name, "1"), sent);
+  expect(getBaggage(withBaggage(full, "own0", "2")).size).toBe(360);
+  expect(() => withBaggage(full, "more", "1")).toThrow(naming("baggage"));
 });

@@ -25,7 +25,7 @@ export class AttemptHistory {
   #lastEnded: ClientCall | undefined;
   #winner: ClientCall | undefined;
   /** Counts the whole call in the metrics, which leave out its attempts. */
-  #count: ReturnType<NonNullable<CallSpan["asAttempt"]>> | undefined;
+  #count: ReturnType<CallSpan["asAttempt"]> | undefined;
 
   /** `timed` is whether the caller gave a timeout. An attempt's header may hold its own. */
   constructor(
@@ -42,7 +42,7 @@ export class AttemptHistory {
       this.#lastEnded = call;
       if (kind === "ok") this.#winner ??= call;
     });
-    const count = span?.asAttempt?.();
+    const count = span?.asAttempt();
     this.#count ??= count;
     this.span ??= span;
     if (this.#first) return;
