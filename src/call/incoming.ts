@@ -66,9 +66,11 @@ export function readIncoming<Subject, Req>(
   const { info, header, subject, outer, passed, isMessage, work } = incoming;
   const base = outer ? joined(settings.base, outer.start.base) : settings.base;
   const latest = outer && latestContextOf(outer);
-  const earlier = [outer?.ctx, latest, passed].filter((ctx) => ctx !== undefined);
+  const earlier = latest ? [outer.ctx, latest] : [];
+  if (passed) earlier.push(passed);
   const now = performance.now();
-  const limitMs = Math.min(...earlier.map(({ lifetime }) => lifetime.deadline)) - now;
+  let limitMs = Infinity;
+  for (const { lifetime } of earlier) limitMs = Math.min(limitMs, lifetime.deadline - now);
   const startedAt = incoming.arrivedAt ?? now;
   const sentMs = readTimeout(header, info.protocol);
   const enforced = isEnforced(settings.enforce, incoming.request);

@@ -83,8 +83,13 @@ export interface Telemetry {
   readonly [kTracing]: unknown;
 }
 
+/** Each call looks its method up by name, and a string that is kept is hashed only once. */
+const names = new WeakMap<DescMethod, string>();
+
 export function methodName(method: CallInfo["method"]): string {
-  return typeof method === "string" ? method : `${method.parent.typeName}/${method.name}`;
+  if (typeof method === "string") return method;
+  if (!names.has(method)) names.set(method, `${method.parent.typeName}/${method.name}`);
+  return names.get(method) as string;
 }
 
 /** The other end of a call, as host and port. */

@@ -64,7 +64,9 @@ export function rebaseBaggage(
   before: Baggage | undefined,
   under: Baggage | undefined,
 ): Baggage | undefined {
-  const added = [...(now ?? [])].filter(([name, member]) => member !== before?.get(name));
+  if (!now) return under;
+  if (!before && !under) return now;
+  const added = [...now].filter(([name, member]) => member !== before?.get(name));
   return added.length > 0 ? new Map([...(under ?? []), ...added]) : under;
 }
 

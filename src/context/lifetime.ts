@@ -44,7 +44,9 @@ export class Lifetime {
   #successorOf: ((parent: Lifetime) => Lifetime) | undefined;
   readonly #deadlineCause: unknown;
   #timer: ReturnType<typeof setTimeout> | undefined;
+  /** The holds on its timer, and those that were made through this lifetime. */
   #holds = 0;
+  #ownHolds = 0;
   #watchers: Set<Watcher> | undefined;
   #controller: AbortController | undefined;
   #done: Promise<void> | undefined;
@@ -86,13 +88,14 @@ export class Lifetime {
   }
 
   /**
-   * Lets a new lifetime move to the successor of its parent, in place of ending with it. So it needs a
-   * timer of its own. Unless it `keepsDeadline`, it ends in time only through its parent's timer.
+   * Lets a new lifetime move to the successor of its parent, in place of ending with it. Unless it
+   * `keepsDeadline`, it ends in time only through its parent's timer.
    */
   outlast(successorOf: (parent: Lifetime) => Lifetime, keepsDeadline: boolean): void {
     this.#successorOf = successorOf;
-    if (!keepsDeadline) this.deadline = this.wallDeadline = Infinity;
-    this.#owner = this.deadline === Infinity ? undefined : this;
+    if (keepsDeadline) return;
+    this.deadline = this.wallDeadline = Infinity;
+    this.#owner = undefined;
   }
 
   /** The children that have not been seen to end, oldest first. */
@@ -106,8 +109,6 @@ export class Lifetime {
   poll(): Ending | undefined {
     const owner = this.#owner;
     if (!this.#ending && owner && performance.now() >= this.deadline) {
-      // If the deadline is its parent's too, the two end with one error.
-      if (owner.#successorOf) owner.#parent?.poll();
       owner.#spread(owner.#source?.poll() ?? deadlineExceeded(owner.#deadlineCause));
     }
     return this.#ending;
@@ -171,6 +172,7 @@ export class Lifetime {
   hold(change: 1 | 0 | -1): void {
     const owner = this.#owner;
     if (!owner) return;
+    this.#ownHolds += change;
     owner.#holds += change;
     // A browser's timer is a number.
     owner.#timer?.[owner.#holds > 0 ? "ref" : "unref"]?.();
@@ -221,13 +223,30 @@ export class Lifetime {
           child.#setEnding(isOwn ? deadlineExceeded(child.#deadlineCause) : passed);
           ended.push(child);
         } else {
-          child.#leave();
-          child.#join(parent);
-          parent.#arm();
+          child.#moveTo(parent);
         }
       }
     }
     for (const lifetime of ended) lifetime.#notify();
+  }
+
+  /** Most calls end before their request does, so one gets a timer of its own only now. */
+  #moveTo(parent: Lifetime): void {
+    this.#leave();
+    this.#join(parent);
+    parent.#arm();
+    const former = this.#owner;
+    if (!former || former === this) return;
+    const below: Lifetime[] = [this];
+    for (const one of below) {
+      if (one.#owner !== former) continue;
+      one.#owner = this;
+      this.#holds += one.#ownHolds;
+      former.#holds -= one.#ownHolds;
+      below.push(...one.children);
+    }
+    former.hold(0);
+    this.#arm();
   }
 
   #setEnding(ending: Ending): void {

@@ -9,10 +9,17 @@ import { guardSession, onResponseEnd, resetWithoutEnd } from "./http2-stream.js"
 /** How many failed requests are remembered. Most of them never get a stream. */
 const MAX_LATE = 10_000;
 
-/** By method, the requests that have no stream yet, oldest first. */
-const waiting = new Map<string, Set<Request>>();
-/** By method and `traceparent`, those that have had one. A later interceptor may send one again. */
-const sent = new Map<string, Request>();
+/** A proxy may call any number of methods, so past this many, one with no request is forgotten. */
+const MAX_METHODS = 1000;
+
+/** The open requests of one method, oldest first. */
+interface Requests {
+  readonly waiting: Set<Request>;
+  /** Those that have had a stream. A later interceptor may send one again. */
+  readonly sent: Set<Request>;
+}
+
+const byMethod = new Map<string, Requests>();
 /** Connect opens the stream of a call that was cancelled while it connected, and then resets it. */
 const late = new Set<string>();
 const idHeaders = new Set<string>();
@@ -33,14 +40,19 @@ class Request implements OwnStream {
   responseEnd: ResponseEnd | undefined;
   readonly traceparent: string | null;
   readonly #departure: Departure;
-  readonly #streams: ClientHttp2Stream[] = [];
-  #isSettled = false;
+  readonly #others: Requests;
+  /** The latest stream, and how many there have been. */
+  #stream: ClientHttp2Stream | undefined;
+  #count = 0;
 
   constructor(departure: Departure) {
     const { method, header } = departure;
     this.#departure = departure;
     this.traceparent = header.get("traceparent");
-    waiting.set(method, (waiting.get(method) ?? new Set()).add(this));
+    const known = byMethod.get(method);
+    this.#others = known ?? { waiting: new Set(), sent: new Set() };
+    this.#others.waiting.add(this);
+    if (!known) byMethod.set(method, this.#others);
   }
 
   /** An agent may have replaced `traceparent`, and with `sendIds: false` there are no IDs at all. */
@@ -50,34 +62,30 @@ class Request implements OwnStream {
   }
 
   take(stream: ClientHttp2Stream): void {
-    this.#leave();
-    this.#streams.push(stream);
+    this.#others.waiting.delete(this);
+    this.#others.sent.add(this);
+    this.#stream = stream;
+    this.#count++;
     this.responseEnd = undefined;
-    sent.set(this.#departure.method + this.traceparent, this);
   }
 
   endOf(stream: ClientHttp2Stream, end: ResponseEnd): void {
-    if (stream === this.#streams.at(-1)) this.responseEnd = end;
+    if (stream === this.#stream) this.responseEnd = end;
   }
 
   failedWith(error: unknown): boolean {
-    return this.#streams.length === 1 && this.#streams[0]?.errored === error;
+    return this.#count === 1 && this.#stream?.errored === error;
   }
 
   settle(hasFailed: boolean): void {
-    if (this.#isSettled) return;
-    this.#isSettled = true;
-    this.#leave();
+    const { waiting, sent } = this.#others;
+    const hadNoStream = waiting.delete(this);
+    if (!hadNoStream && !sent.delete(this)) return;
     const { method, header, requestIdHeader, url } = this.#departure;
-    if (sent.get(method + this.traceparent) === this) sent.delete(method + this.traceparent);
-    if (!hasFailed || this.#streams.length > 0) return;
+    if (byMethod.size > MAX_METHODS && waiting.size + sent.size === 0) byMethod.delete(method);
+    if (!hasFailed || !hadNoStream) return;
     late.add(lateKey(method, header.get(requestIdHeader), url.split("/", 3)[2]));
     if (late.size > MAX_LATE) late.delete(late.values().next().value as string);
-  }
-
-  #leave(): void {
-    const others = waiting.get(this.#departure.method);
-    if (others?.delete(this) && others.size === 0) waiting.delete(this.#departure.method);
   }
 }
 
@@ -88,14 +96,14 @@ function lateKey(method: string, id: unknown, host: unknown): string {
 
 function onStream(stream: ClientHttp2Stream): void {
   const headers = stream.sentHeaders ?? {};
-  const [path = ""] = `${headers[":path"]}`.split("?", 1);
-  const method = path.split("/").slice(-2).join("/");
-  const { traceparent } = headers;
-  const byId = (): Request | undefined => firstOf(method, (one) => one.hasIdOf(headers));
+  const method = methodIn(`${headers[":path"]}`);
+  const { waiting, sent } = byMethod.get(method) ?? {};
+  const byTrace = (one: Request): boolean => one.traceparent === headers.traceparent;
+  const byId = (): Request | undefined => firstOf(waiting, (one) => one.hasIdOf(headers));
   const isLate = (name: string): boolean =>
     late.has(lateKey(method, headers[name], headers[":authority"]));
-  let owner = traceparent
-    ? (firstOf(method, (one) => one.traceparent === traceparent) ?? sent.get(method + traceparent))
+  let owner = headers.traceparent
+    ? (firstOf(waiting, byTrace) ?? firstOf(sent, byTrace))
     : undefined;
   if (!owner && !byId() && ![...idHeaders].some(isLate)) return;
 
@@ -111,7 +119,17 @@ function onStream(stream: ClientHttp2Stream): void {
   });
 }
 
-function firstOf(method: string, fits: (request: Request) => boolean): Request | undefined {
-  for (const request of waiting.get(method) ?? []) if (fits(request)) return request;
+/** The last two parts of a path, without its query. */
+function methodIn(path: string): string {
+  const query = path.indexOf("?");
+  const end = query < 0 ? path.length : query;
+  return path.slice(path.lastIndexOf("/", path.lastIndexOf("/", end) - 1) + 1, end);
+}
+
+function firstOf(
+  requests: Iterable<Request> = [],
+  fits: (request: Request) => boolean,
+): Request | undefined {
+  for (const request of requests) if (fits(request)) return request;
   return undefined;
 }

@@ -11,18 +11,17 @@ import type { RpcResponse } from "./request.js";
 export function cancelIfDropped(call: Work, res: RpcResponse): RpcResponse {
   if (!res.stream) return res;
   const source = res.message[Symbol.asyncIterator]();
-  let isWatched = false;
-  const watch = (): void => {
-    if (!isWatched) onCollected(message, cancellerOf(call));
-    isWatched = true;
-  };
   const message: typeof source & typeof res.message = {
     ...source,
     [Symbol.asyncIterator]: () => message,
-    next() {
-      watch();
-      return source.next();
-    },
+  };
+  const watch = (): void => {
+    message.next = source.next;
+    onCollected(message, cancellerOf(call));
+  };
+  message.next = () => {
+    watch();
+    return source.next();
   };
   if (res.method.methodKind === "server_streaming") watch();
   return { ...res, message };
