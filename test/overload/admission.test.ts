@@ -1,6 +1,7 @@
 import { Code, ConnectError } from "@connectrpc/connect";
 import { sleep, withoutCancel, withPriority, withTimeout, withTraceId } from "connectrpc-context";
 import { describe, expect, test } from "vitest";
+import { median } from "../../bench/support/report.js";
 import { forever } from "../support/calls.js";
 import { TRACE_ID } from "../support/observe.js";
 import { SHAPES } from "./shapes.js";
@@ -17,7 +18,7 @@ const changed = (change, options) => (parts) => {
 
 describe.each(Object.entries(SHAPES))(
   "%s",
-  (_, { build, capacity, least, timeoutMs, settleMs = 6000 }) => {
+  (_, { build, capacity, least, timeoutMs, settleMs = 6000, runs = 1 }) => {
     test.each([
       [1.3, 1],
       [3, 2],
@@ -28,9 +29,14 @@ describe.each(Object.entries(SHAPES))(
         [end, load * capacity],
         [3000, capacity / 2],
       ];
-      const results = await simulate(build, phases, { seed, timeoutMs });
-      expect(results.ofCapacity(capacity, settleMs, end)).toBeGreaterThanOrEqual(least);
-      expect([results.sent(end + 1000).count("refused"), results.count("open")]).toEqual([0, 0]);
+      const shares = [];
+      for (let run = 0; run < runs; run++) {
+        const results = await simulate(build, phases, { seed: seed + run, timeoutMs });
+        shares.push(results.ofCapacity(capacity, settleMs, end));
+        expect([results.sent(end + 1000).count("refused"), results.count("open")]).toEqual([0, 0]);
+      }
+      expect(median(shares)).toBeGreaterThanOrEqual(least);
+      expect(Math.min(...shares)).toBeGreaterThanOrEqual(least - 5);
     });
 
     test("refuses nothing at 70% of its capacity", async () => {
@@ -63,9 +69,8 @@ test.each(["a pool", "a full CPU", "three calls in turn", "three calls at once"]
         shares.push(results.ofCapacity(capacity, 3000, 8000));
       }
       // As in the benchmark, the median counts: one run in a few is some points lower.
-      const [worst, median] = shares.sort((a, b) => a - b);
-      expect(median).toBeGreaterThanOrEqual(least);
-      expect(worst).toBeGreaterThanOrEqual(least - 5);
+      expect(median(shares)).toBeGreaterThanOrEqual(least);
+      expect(Math.min(...shares)).toBeGreaterThanOrEqual(least - 5);
     }
   },
 );

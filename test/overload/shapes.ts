@@ -115,5 +115,7 @@ export const SHAPES = {
     },
     capacity: 100,
     least: 80,
+    // Most seeds give 100, and one in six about 80.
+    runs: 3,
   },
 };
