@@ -49,8 +49,8 @@ test.each(Object.entries(ENTRIES))(
       readFileSync(`dist/${entry}.d.ts`, "utf8"),
       ts.ScriptTarget.Latest,
     );
-    const declared = statements.flatMap(({ exportClause }) =>
-      exportClause.elements.map(({ name }) => name.text),
+    const declared = statements.flatMap(({ exportClause, declarationList }) =>
+      (exportClause?.elements ?? declarationList?.declarations ?? []).map(({ name }) => name.text),
     );
     expect(declared.sort()).toEqual(words(`${values} ${types}`));
 

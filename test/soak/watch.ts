@@ -6,7 +6,10 @@ import { NodeTracerProvider } from "@opentelemetry/sdk-trace-node";
 export const faults = [];
 
 process.on("unhandledRejection", (error) => faults.push(`unhandled rejection: ${error?.stack}`));
-process.on("warning", (warning) => faults.push(`warning: ${warning.message}`));
+process.on("warning", ({ message }) => {
+  // Handlers here ignore their cuts on purpose, which the library warns of once for each method.
+  if (!message.includes("its request had been cut")) faults.push(`warning: ${message}`);
+});
 
 // Node lists only the timers that keep it alive, which those of a context do not.
 const timers = new Set();
