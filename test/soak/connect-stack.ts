@@ -101,7 +101,7 @@ export async function serve(respond, port, options) {
       routes: (router) => router.service(ProbeService, service),
       interceptors: [
         count,
-        createServerInterceptor({ ...options, ...IDLE }),
+        createServerInterceptor({ ...options, ...IDLE, trust: true }),
         createAdmissionInterceptor({ maxConcurrency: 32 }),
         auth,
       ],

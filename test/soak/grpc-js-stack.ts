@@ -69,7 +69,9 @@ function count(_, call) {
 }
 
 export async function serve(respond, port, options) {
-  const server = new grpc.Server({ interceptors: [createGrpcServerInterceptor(options), count] });
+  const server = new grpc.Server({
+    interceptors: [createGrpcServerInterceptor({ ...options, trust: true }), count],
+  });
   const handlers = Object.keys(PROBE).map((kind) => [kind, handlerFor(respond, kind)]);
   server.addService(PROBE, Object.fromEntries(handlers));
   const bind = promisify(server.bindAsync.bind(server));
