@@ -85,9 +85,10 @@ export function messages(): Promise<void> {
   });
 }
 
-/** This build beside the one in the checkout that `AGAINST` names. Without it, beside itself. */
+/** This build beside Connect alone, and the one in the checkout that `AGAINST` names, or else itself. */
 export async function builds(): Promise<void> {
-  const variants: [Variant, Variant] = ["the other build", "defaults"];
-  await compare({ title: "CPU for each call", variants, ...CALLS });
-  await compare({ title: "CPU for each stream message", variants, ...MESSAGES });
+  const variants: [Variant, ...Variant[]] = ["bare", "the other build", "defaults"];
+  const pairs: [Variant, Variant][] = [["defaults", "the other build"]];
+  await compare({ title: "CPU for each call", variants, pairs, ...CALLS });
+  await compare({ title: "CPU for each stream message", variants, pairs, ...MESSAGES });
 }

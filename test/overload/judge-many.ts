@@ -47,6 +47,7 @@ printTable(
   ["Promise", "Hold", "Figures"],
   [
     ["No harm", held(harm), `${lost} points lost`],
+    ["No more than 5 points lost", held(harm.map(({ lost }) => ({ holds: lost <= 5 }))), ""],
     ["Help", held(help), `${goodput}% goodput, at ${latency} usual times`],
     ["Either, where all calls are alike", held(alike), ""],
   ],
