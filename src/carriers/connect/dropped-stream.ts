@@ -17,7 +17,7 @@ export function cancelIfDropped(call: Work, res: RpcResponse): RpcResponse {
   };
   const watch = (): void => {
     message.next = source.next;
-    onCollected(message, cancellerOf(call));
+    call.onEnd(onCollected(message, cancellerOf(call)));
   };
   message.next = () => {
     watch();
