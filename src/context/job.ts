@@ -19,7 +19,7 @@ export class Job {
   hasAnswered = NOT_YET;
   #wasRunning: boolean | undefined;
   #stoppedAt = Infinity;
-  readonly #work: Steps | undefined;
+  #work: Steps | undefined;
 
   constructor(
     readonly base: Context,
@@ -41,14 +41,19 @@ export class Job {
 
   /** Notes that the handler, or what stands for it, has stopped. */
   stop(): void {
-    if (this.hasStopped) return;
-    this.#stoppedAt = performance.now();
+    this.presumeStop(0);
     this.hasAnswered = NOT_YET;
     this.#work?.end();
+    this.#work = undefined;
+  }
+
+  /** Takes it to have stopped in `ms`, unless it is seen to stop before. */
+  presumeStop(ms: number): void {
+    this.#stoppedAt = Math.min(this.#stoppedAt, performance.now() + ms);
   }
 
   get hasStopped(): boolean {
-    return this.#stoppedAt !== Infinity;
+    return this.#stoppedAt !== Infinity && performance.now() >= this.#stoppedAt;
   }
 
   /** Whether work that begins now, under a context that had `ending`, is no longer a part of the job. */
