@@ -198,6 +198,7 @@ test.each([
   ["two methods share a pool in a burst", 700_116],
   ["a quick method shares one with a slower in a burst", 700_155],
   ["a method with no limit fills the pool of one that has a limit", 701_567],
+  ["a method with no limit keeps the trial of another from draining", 810_611],
 ])("it does no harm where %s: service %d", async (_, seed) => {
   expect((await judgeMixed(seed)).harm).toMatchObject({ holds: true });
 });
