@@ -8,7 +8,9 @@ export function onStreamOfNode20(listener: (stream: ClientHttp2Stream) => void):
   if (!node.startsWith("20.") || bun || deno) return;
   // Node shows the class of its sessions only through one of them. This one has no socket.
   const ignore = (): void => {};
-  const createConnection = (): Duplex => new Duplex({ read: ignore, write: ignore });
+  // Its writes must end, or it would never close, and would keep the context of the first call.
+  const createConnection = (): Duplex =>
+    new Duplex({ read: ignore, write: (_chunk, _encoding, done) => done() });
   const spare = connect("http://127.0.0.1", { createConnection }).on("error", ignore);
   const sessions: ClientHttp2Session = Object.getPrototypeOf(spare);
   spare.destroy();
