@@ -1,4 +1,5 @@
 // What is particular to grpc-js. The rest is in interceptors/both-stacks.test.ts.
+import { AsyncResource } from "node:async_hooks";
 import { Code } from "@connectrpc/connect";
 import grpc from "@grpc/grpc-js";
 import {
@@ -9,6 +10,7 @@ import {
   getRequestId,
   injectHeaders,
   run,
+  withCancel,
   withRequestId,
   withTimeout,
 } from "connectrpc-context";
@@ -183,3 +185,45 @@ test("injectHeaders and extractHeaders use a Metadata", () => {
   expect([getRequestId(ctx), ctx.remainingMs() > 0]).toEqual(["id", true]);
   expect(metadata.get("baggage")).toEqual([expect.stringMatching(/^a=1/)]);
 });
+
+test.each([
+  ["after", 1],
+  ["before", 3],
+])(
+  "with the client interceptor %s a retrying one, a cancel leaves %i attempts",
+  async (place, expected) => {
+    const [ctx, attempts, over] = [withCancel(background()), [], deferred()];
+    const unary = (_, callback) => {
+      if (attempts.push(1) === 1) ctx.cancel();
+      else callback({ code: grpc.status.UNAVAILABLE });
+    };
+    const retrying = (options, nextCall) => {
+      const asCaller = AsyncResource.bind((fn) => fn());
+      const again = (metadata, left) => {
+        const attempt = nextCall(options);
+        attempt.start(metadata, {
+          onReceiveStatus: () =>
+            left > 1 ? asCaller(() => again(metadata, left - 1)) : over.resolve(),
+        });
+        attempt.sendMessage({ text: "" });
+        attempt.halfClose();
+      };
+      const start = (metadata, _, next) =>
+        next(metadata, {
+          onReceiveStatus(status, pass) {
+            asCaller(() => again(metadata, 2));
+            pass(status);
+          },
+        });
+      return new grpc.InterceptingCall(nextCall(options), { start });
+    };
+    const chain = [retrying, createGrpcClientInterceptor()];
+    const client = dialGrpc(
+      (await serveGrpc({ unary }, [])).url,
+      place === "after" ? chain : chain.reverse(),
+    );
+    await run(ctx, () => codeOf(callGrpc(client, "unary")));
+    await over;
+    expect(attempts).toHaveLength(expected);
+  },
+);

@@ -226,7 +226,7 @@ test("the manual's Fastify has one server, whose calls get the grace period", as
   expect(control.addresses()).toHaveLength(2);
   await control.close();
 
-  const { serve } = await importBlock("docs/recipes.md", "fastify-shutdown.ts");
+  const { serve } = await importBlock("docs/shutdown.md", "fastify-shutdown.ts");
   const [entered, answer] = [deferred(), deferred()];
   const app = fastify().get("/", () => entered.resolve() ?? answer);
   const stop = await serve(app, "127.0.0.1", 0);

@@ -1,6 +1,6 @@
 import { spawn } from "node:child_process";
 import { once } from "node:events";
-import { mkdtempSync, writeFileSync } from "node:fs";
+import { mkdtempSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { Code, ConnectError } from "@connectrpc/connect";
 import {
@@ -15,7 +15,6 @@ import {
 import { beforeAll, describe, expect, onTestFinished, test } from "vitest";
 import { call, codeOf, everyKind, failure, forever } from "../support/calls.js";
 import { until } from "../support/clock.js";
-import { blockOf } from "../support/doc-blocks.js";
 import { freePort, isListening } from "../support/free-port.js";
 import { UUID } from "../support/observe.js";
 import { kindOf, testPeer } from "../support/peer-suite.js";
@@ -50,11 +49,14 @@ async function behindNginx(url) {
   return `http://127.0.0.1:${port}`;
 }
 
-/** The same for Envoy, with the manual's configuration as `edit` leaves it. */
+/** The same for Envoy, with the example's configuration as `edit` leaves it. */
 async function behindEnvoy(url, edit = String) {
   const port = await freePort();
   const ports = { 8000: port, 8080: new URL(url).port };
-  const config = blockOf("docs/adoption.md", "envoy.yaml").replace(/80[08]0/g, (one) => ports[one]);
+  const config = readFileSync("examples/envoy.yaml", "utf8").replace(
+    /80[08]0/g,
+    (one) => ports[one],
+  );
   const flags = "-c envoy.yaml -l error --concurrency 1 --disable-hot-restart".split(" ");
   startProxy("envoy.yaml", edit(config), [join(scratch, "python/bin/envoy"), ...flags]);
   await until(() => isListening(port));
