@@ -1,3 +1,4 @@
+import { createFileRegistry } from "@bufbuild/protobuf";
 import { Code, createClient, createRouterTransport } from "@connectrpc/connect";
 import {
   background,
@@ -29,7 +30,7 @@ import {
 } from "../support/calls.js";
 import { expiring, manualClock, until } from "../support/clock.js";
 import { naming } from "../support/errors.js";
-import { captureLog, TRACEPARENT } from "../support/observe.js";
+import { captureLog, isCollected, TRACEPARENT } from "../support/observe.js";
 import { hop } from "../support/servers.js";
 
 /** A server behind admission. `arrived` has the context of each call that has reached it. */
@@ -400,4 +401,21 @@ test("a call that expires in the queue on a busy event loop is not logged as a h
   gate.resolve();
   await Promise.all([first, second]);
   expect(lines.map(({ msg }) => msg)).toEqual(["call ended", "call ended"]);
+});
+
+test("keeps no schema of a server that loads its routes anew", async () => {
+  const interceptors = [createServerInterceptor(), createAdmissionInterceptor()];
+  async function loadAndCall() {
+    const service = createFileRegistry(ProbeService.file.proto, () => undefined).getService(
+      ProbeService.typeName,
+    );
+    const routes = (router) => router.rpc(service.method.unary, () => ({}));
+    await createClient(service, createRouterTransport(routes, { router: { interceptors } })).unary(
+      {},
+    );
+    return new WeakRef(service);
+  }
+  const first = await loadAndCall();
+  await loadAndCall();
+  expect(await isCollected(first)).toBe(true);
 });
