@@ -62,6 +62,9 @@ const CASES = {
       void send(silent).catch((cause) => Promise.reject(new Error("no prices", { cause })));
       leave();
     }),
+  "a Promise.any": () => serve((leave) => leave(Promise.any([send(silent), send(silent)]))),
+  "a Promise.any with a bug in it": () =>
+    serve((leave) => leave(Promise.any([send(silent), Promise.reject(new Error("a bug"))]))),
   "a piped body": () =>
     serve(async (leave, res) => leave(Readable.fromWeb((await send(endless)).body).pipe(res))),
   async "a grpc-js stream"() {

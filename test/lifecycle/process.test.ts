@@ -26,6 +26,7 @@ const SET_UPS = [
 test.concurrent.for([
   ...SET_UPS.map((setUp) => ["a fan-out", setUp]),
   ["a wrapped error", {}],
+  ["a Promise.any", {}],
   ["a piped body", { listener: "uncaughtException" }],
   ["a grpc-js stream", {}],
   ["a grpc-js handler", {}],
@@ -45,6 +46,11 @@ test.concurrent.for([
     return [status, stdout, /a bug|deadline/.test(stderr)];
   };
   expect(await seen({ AFTER_A_CUT: "1" })).toEqual(await seen());
+});
+
+test("a cut does not hide a bug that is reported with it", async () => {
+  const { status, stderr } = await runService("a Promise.any with a bug in it");
+  expect([status, stderr]).toEqual([1, expect.stringContaining("a bug")]);
 });
 
 test("a plain route's crash is on standard error, with its stack", async () => {
