@@ -162,7 +162,10 @@ describe("a server", () => {
         caught.push(error);
       }
     }
-    const { plain } = await hop({ serverStream }, { wire, server: IDLE });
+    const { plain } = await hop(
+      { serverStream },
+      { wire, server: IDLE, compressMinBytes: Infinity },
+    );
     const clock = manualClock();
     const reader = plain.serverStream({})[Symbol.asyncIterator]();
     await reader.next();

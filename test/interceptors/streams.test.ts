@@ -52,7 +52,9 @@ describe.each(MATRIX.filter(({ kind }) => kind === "serverStream" || kind === "b
         }
       }
       const parked = () => until(hasStopped);
-      return { closed, parked, ...(await hop({ [kind]: flood }, { wire, server })) };
+      // Compressed, the whole flood would fit in the socket's buffers.
+      const options = { wire, server, compressMinBytes: Infinity };
+      return { closed, parked, ...(await hop({ [kind]: flood }, options)) };
     }
 
     test("are made under the context in every step and in finally", async () => {
