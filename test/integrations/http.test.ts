@@ -341,3 +341,28 @@ test.each([
   });
   expect((await failure(plain.unary({}))).metadata.get("retry-after")).toBe("7");
 });
+
+describe("a route that crashes", () => {
+  async function bodyAfter(send) {
+    const [around, begun] = [contextMiddleware({ onCallEnd() {} }), deferred()];
+    async function route(res) {
+      send(res);
+      await begun;
+      throw new Error("a bug");
+    }
+    const response = await fetch(
+      await listen(http.createServer((req, res) => around(req, res, () => route(res)))),
+    );
+    begun.resolve();
+    return await response.text();
+  }
+
+  test("in the middle of its body does not pass the part off as the whole", async () => {
+    await expect(bodyAfter((res) => res.write("part"))).rejects.toThrow(TypeError);
+  });
+
+  test("after its answer still has all of it sent", async () => {
+    const body = "x".repeat(1 << 24);
+    expect((await bodyAfter((res) => res.end(body))).length).toBe(body.length);
+  });
+});

@@ -223,3 +223,18 @@ test("under enforce: false, a message has no deadline, and its reader ends it", 
 test("enforce must be a boolean or a function", () => {
   expect(() => createServerInterceptor({ enforce: "no" })).toThrow(naming("enforce"));
 });
+
+test.each(["maxTimeoutMs", "defaultTimeoutMs", "minTimeoutMs", "idleTimeoutMs"])(
+  "a function for %s that throws fails a call only where that is enforced",
+  async (option) => {
+    const codeWith = async (enforce) => {
+      const server = { enforce, [option]: () => JSON.parse("{"), onCallEnd() {} };
+      const { plain } = await hop(
+        everyKind(() => {}),
+        { server },
+      );
+      return await codeOf(call(plain, "serverStream"));
+    };
+    expect([await codeWith(true), await codeWith(false)]).toEqual(["Internal", "OK"]);
+  },
+);

@@ -92,6 +92,21 @@ test("a crash is logged with its stack and cause, and without bodies or tokens",
   expect(raw.join()).not.toMatch(/secret|message=/);
 });
 
+test.each([
+  ["a text", "a text"],
+  [{ message: "no rows", token: "secret" }, "no rows"],
+  [{ token: "secret" }, "no Error"],
+])("a crash with %j, which is no Error, is logged as %j alone", async (thrown, message) => {
+  const { logger, lines, raw } = captureLog();
+  const { plain } = await hop(
+    everyKind(() => Promise.reject(thrown)),
+    { server: { logger } },
+  );
+  expect(await codeOf(plain.unary({}))).toBe("Internal");
+  expect(lines[0].err.message).toContain(message);
+  expect(raw.join()).not.toContain("secret");
+});
+
 test.each(KINDS)("%s: getLogger writes the IDs once on every line, at any depth", async (kind) => {
   const { logger, lines, raw } = captureLog();
   async function work() {

@@ -1,10 +1,12 @@
 import { StringValueSchema } from "@bufbuild/protobuf/wkt";
 import { Code, ConnectError } from "@connectrpc/connect";
 import { background, callOptions, getDeadlineTrail, withTimeout } from "connectrpc-context";
+import { createGrpcServerInterceptor } from "connectrpc-context/grpc-js";
 import { expect, test } from "vitest";
 import { call, everyKind, failure, KINDS, stuck } from "../support/calls.js";
 import { manualClock } from "../support/clock.js";
-import { hop } from "../support/servers.js";
+import { everyGrpcKind, metadataOf, serveGrpc } from "../support/grpc-js.js";
+import { dial, hop } from "../support/servers.js";
 
 const server = { explainDeadlines: true };
 const details = [{ desc: StringValueSchema, value: { value: "kept" } }];
@@ -42,6 +44,28 @@ test.each([
     const error = await failure(first.client.unary({}));
     expect([getDeadlineTrail(error), error.details.length]).toEqual([[], details.length]);
     expect(error.findDetails(StringValueSchema)).toMatchObject(details);
+  },
+);
+
+test.each([
+  [server, 2, ["kept"]],
+  [{}, 0, ["kept"]],
+  [{ ...server, trust: false }, 0, []],
+])(
+  "a grpc-js handler's own status, with a callee's details and %o, names %i hops",
+  async (options, hops, others) => {
+    const last = await hop(everyKind(timedOut), { server });
+    const name = "grpc-status-details-bin";
+    const bytes = Buffer.from((await failure(last.plain.put({}))).metadata.get(name), "base64");
+    const status = {
+      code: Code.DeadlineExceeded,
+      metadata: metadataOf({ [name]: bytes }),
+    };
+    const handlers = everyGrpcKind(() => Promise.reject(status));
+    const { url } = await serveGrpc(handlers, [createGrpcServerInterceptor(options)]);
+    const error = await failure(dial(url).unary({}));
+    expect(getDeadlineTrail(error)).toHaveLength(hops);
+    expect(error.findDetails(StringValueSchema).map(({ value }) => value)).toEqual(others);
   },
 );
 
