@@ -13,6 +13,9 @@ function hopRunner(method: Method, width: number): (variant: Variant) => Promise
 
 const CALLS = { start: hopRunner("Unary", 16), warmUp: 4000, turns: 120, perTurn: 32 };
 
+/** After 4,000 calls, the compiler's threads still take a quarter of the CPU. */
+const WARM = { ...CALLS, warmUp: 30_000 };
+
 const MESSAGES = {
   start: hopRunner("ServerStream", 2),
   warmUp: 30,
@@ -63,8 +66,7 @@ export function warm(): Promise<void> {
     title: "CPU for each call, after 30,000 calls",
     variants: ["bare", "same job by hand", "defaults"],
     pairs: [["defaults", "same job by hand"]],
-    ...CALLS,
-    warmUp: 30_000,
+    ...WARM,
   });
 }
 
@@ -90,5 +92,6 @@ export async function builds(): Promise<void> {
   const variants: [Variant, ...Variant[]] = ["bare", "the other build", "defaults"];
   const pairs: [Variant, Variant][] = [["defaults", "the other build"]];
   await compare({ title: "CPU for each call", variants, pairs, ...CALLS });
+  await compare({ title: "CPU for each call, after 30,000 calls", variants, pairs, ...WARM });
   await compare({ title: "CPU for each stream message", variants, pairs, ...MESSAGES });
 }
