@@ -60,8 +60,12 @@ export function downstreamErrorWith(metadata: unknown): ConnectError | undefined
   return arrived.get(metadata as object)?.error;
 }
 
+/** The errors that were made from a grpc-js status, and so lack any mark that Connect had set. */
+const copies = new WeakSet<ConnectError>();
+
 /** Records that `copy` was made from an error with `metadata`, which may be a downstream call's. */
 export function markCopy(copy: ConnectError, metadata: object): void {
+  copies.add(copy);
   const origin = arrived.get(metadata);
   if (origin) arrived.set(copy.metadata, origin);
   if (exhausted.has(metadata)) markExhausted(copy);
@@ -139,10 +143,12 @@ function seemsDownstream(error: ConnectError & { isWireError?: boolean }): boole
   const { isWireError, rawMessage, metadata, stack = "" } = error;
   if (isWireError) return true;
   const isNoStatus = httpStatusIn(error) !== undefined || NO_STATUS.test(rawMessage);
-  const ofGrpc = [...metadata.keys()].some((name) => /^grpc-(status|message)/.test(name));
+  // Not `grpc-status-details-bin`, which is also how a grpc-js handler gives details of its own.
+  const ofGrpc = metadata.has("grpc-status") || metadata.has("grpc-message");
   if (!isNoStatus && !ofGrpc && !WITH_STATUS.test(metadata.get("content-type") ?? "")) return false;
   const hasNames = createContextKey.name === "createContextKey" && /^ +at /m.test(stack);
   if (hasNames) return /^ +at (findTrailerError|errorFromJson|validateResponse)/m.test(stack);
   // The mark is missing where gRPC-Web gives an HTTP error a message.
-  return isNoStatus || isWireError === undefined || metadata.has("grpc-message");
+  if (isNoStatus || metadata.has("grpc-message")) return true;
+  return isWireError === undefined || copies.has(error);
 }

@@ -1,3 +1,4 @@
+import http2 from "node:http2";
 import { StringValueSchema } from "@bufbuild/protobuf/wkt";
 import { Code, ConnectError, createContextKey } from "@connectrpc/connect";
 import {
@@ -32,7 +33,7 @@ import { callGrpc, dialGrpc, everyGrpcKind, metadataOf, serveGrpc } from "../sup
 import { NESTINGS } from "../support/nestings.js";
 import { TRACE_ID, TRACEPARENT } from "../support/observe.js";
 import { headerEcho } from "../support/relay.js";
-import { dial, hop, serve } from "../support/servers.js";
+import { dial, hop, listen, serve } from "../support/servers.js";
 
 const PRIORITY = "connectrpc-context-priority";
 const [kTenant, kToken] = [createContextKey(undefined), createContextKey(undefined)];
@@ -171,16 +172,40 @@ test("a callee's text, details, headers and address reach only a caller that may
   await fc.assert(property, { seed: 37, numRuns: 400, endOnFailure: true });
 });
 
-test.each(["a status", "no connection"])(
-  "a grpc-js handler does not tell a stranger of %s from a client with no interceptor",
-  async (kind) => {
+const refusing = {
+  async "a status"() {
     const refuse = () => Promise.reject({ code: Code.NotFound, details: "secret-text" });
-    const { url } = await serveGrpc(everyGrpcKind(refuse), []);
-    const client = dialGrpc(kind === "a status" ? url : "http://127.0.0.1:1", []);
-    const send = await SERVERS["grpc-js"](() => callGrpc(client, "unary"), { trust: false });
-    expect((await send({})).text).not.toMatch(/secret|127/);
+    return (await serveGrpc(everyGrpcKind(refuse), [])).url;
   },
-);
+  // As grpc-go and grpc-java send it.
+  "a status with no date": () => statusAlone({ "grpc-message": "secret-text" }),
+  "a status with no date and no text": () => statusAlone({}),
+  "no connection": () => "http://127.0.0.1:1",
+};
+
+function statusAlone(more) {
+  const status = {
+    "content-type": "application/grpc",
+    "grpc-status": "5",
+    "x-db": "secret-header",
+  };
+  const answer = (stream) =>
+    stream.resume().respond({ ...status, ...more }, { endStream: true, sendDate: false });
+  return listen(http2.createServer().on("stream", answer));
+}
+
+describe.each(Object.entries(refusing))("a grpc-js handler that meets %s", (_, callee) => {
+  test.each([
+    ["grpc-js", (url) => callGrpc(dialGrpc(url, []), "unary")],
+    ["Connect", (url) => call(dial(url), "unary")],
+  ])("tells a stranger nothing from a %s client with no interceptor", async (_, ask) => {
+    const url = await callee();
+    const send = await SERVERS["grpc-js"](() => ask(url), { trust: false });
+    const { code, text, error } = await send({});
+    expect(code).toMatch(/NotFound|Unavailable/);
+    expect(JSON.stringify([text, ...error.metadata])).not.toMatch(/secret|127\.0/);
+  });
+});
 
 describe.each(Object.entries(SERVERS))("%s", (_, server) => {
   test.each(TRUSTS)("with trust %s, a handler's own error keeps its text", async (trust) => {

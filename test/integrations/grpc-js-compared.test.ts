@@ -58,6 +58,8 @@ const listening = (note, when) => (options, nextCall) => {
   return new grpc.InterceptingCall(nextCall(options), { start });
 };
 
+const OPTIONS = [{}, { trust: true }, { trust: false }];
+
 const scenarios = fc.record({
   kind: fc.constantFrom(...KINDS),
   requests: fc.nat(3),
@@ -70,6 +72,7 @@ const scenarios = fc.record({
   fault: fc.constantFrom(undefined, undefined, undefined, "long", "unencodable"),
   user: fc.constantFrom(...Object.keys(USERS)),
   userFirst: fc.boolean(),
+  options: fc.nat(OPTIONS.length - 1),
 });
 
 function handlerFor(plan, note) {
@@ -134,9 +137,9 @@ test("calls of every kind have the events, statuses and metadata that they have 
   const handler = (call, callback) => plays[call.metadata.get("x-play")](call, callback);
   const handlers = Object.fromEntries(KINDS.map((kind) => [kind, handler]));
   const limit = { "grpc.max_receive_message_length": 50 };
-  const [bare, served] = await Promise.all(
-    [[], [createGrpcServerInterceptor()]].map(async (interceptors) =>
-      dialGrpc((await serveGrpc(handlers, interceptors, limit)).url, []),
+  const [bare, ...served] = await Promise.all(
+    [[], ...OPTIONS.map((options) => [createGrpcServerInterceptor(options)])].map(
+      async (interceptors) => dialGrpc((await serveGrpc(handlers, interceptors, limit)).url, []),
     ),
   );
   const ours = createGrpcClientInterceptor();
@@ -152,7 +155,7 @@ test("calls of every kind have the events, statuses and metadata that they have 
   const property = fc.asyncProperty(scenarios, async (plan) => {
     const alone = await observe(bare, plan, (user) => user);
     const chain = (user) => (plan.userFirst ? [...user, ours] : [ours, ...user]);
-    expect(await observe(served, plan, chain)).toEqual(alone);
+    expect(await observe(served[plan.options], plan, chain)).toEqual(alone);
   });
   await fc.assert(property, { seed: 20, numRuns: 600, endOnFailure: true });
 });

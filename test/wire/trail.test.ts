@@ -48,12 +48,12 @@ test.each([
 );
 
 test.each([
-  [server, 2, ["kept"]],
-  [{}, 0, ["kept"]],
-  [{ ...server, trust: false }, 0, []],
+  [server, 2],
+  [{}, 0],
+  [{ ...server, trust: false }, 0],
 ])(
   "a grpc-js handler's own status, with a callee's details and %o, names %i hops",
-  async (options, hops, others) => {
+  async (options, hops) => {
     const last = await hop(everyKind(timedOut), { server });
     const name = "grpc-status-details-bin";
     const bytes = Buffer.from((await failure(last.plain.put({}))).metadata.get(name), "base64");
@@ -65,7 +65,7 @@ test.each([
     const { url } = await serveGrpc(handlers, [createGrpcServerInterceptor(options)]);
     const error = await failure(dial(url).unary({}));
     expect(getDeadlineTrail(error)).toHaveLength(hops);
-    expect(error.findDetails(StringValueSchema).map(({ value }) => value)).toEqual(others);
+    expect(error.findDetails(StringValueSchema).map(({ value }) => value)).toEqual(["kept"]);
   },
 );
 
