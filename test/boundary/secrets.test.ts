@@ -1,4 +1,3 @@
-import http2 from "node:http2";
 import { StringValueSchema } from "@bufbuild/protobuf/wkt";
 import { Code, ConnectError, createContextKey } from "@connectrpc/connect";
 import {
@@ -32,8 +31,9 @@ import { naming } from "../support/errors.js";
 import { callGrpc, dialGrpc, everyGrpcKind, metadataOf, serveGrpc } from "../support/grpc-js.js";
 import { NESTINGS } from "../support/nestings.js";
 import { TRACE_ID, TRACEPARENT } from "../support/observe.js";
+import { rawPeer } from "../support/raw-peer.js";
 import { headerEcho } from "../support/relay.js";
-import { dial, hop, listen, serve } from "../support/servers.js";
+import { dial, hop, serve } from "../support/servers.js";
 
 const PRIORITY = "connectrpc-context-priority";
 const [kTenant, kToken] = [createContextKey(undefined), createContextKey(undefined)];
@@ -172,29 +172,26 @@ test("a callee's text, details, headers and address reach only a caller that may
   await fc.assert(property, { seed: 37, numRuns: 400, endOnFailure: true });
 });
 
-const refusing = {
-  async "a status"() {
-    const refuse = () => Promise.reject({ code: Code.NotFound, details: "secret-text" });
-    return (await serveGrpc(everyGrpcKind(refuse), [])).url;
-  },
-  // As grpc-go and grpc-java send it.
-  "a status with no date": () => statusAlone({ "grpc-message": "secret-text" }),
-  "a status with no date and no text": () => statusAlone({}),
-  "no connection": () => "http://127.0.0.1:1",
-};
+const HEAD = { ":status": 200, "content-type": "application/grpc", "x-db": "secret-header" };
+const refuse = () => Promise.reject({ code: Code.NotFound, details: "secret-text" });
+/** A status with no date, as grpc-go and grpc-java send it. */
+const undated = (more) => rawPeer((to) => to.headers({ ...HEAD, "grpc-status": 5, ...more }, true));
+const midway = (stop) =>
+  rawPeer((to) => {
+    to.headers(HEAD);
+    to.data(Buffer.of(0, 0, 0, 0, 9));
+    stop(to);
+  });
 
-function statusAlone(more) {
-  const status = {
-    "content-type": "application/grpc",
-    "grpc-status": "5",
-    "x-db": "secret-header",
-  };
-  const answer = (stream) =>
-    stream.resume().respond({ ...status, ...more }, { endStream: true, sendDate: false });
-  return listen(http2.createServer().on("stream", answer));
-}
-
-describe.each(Object.entries(refusing))("a grpc-js handler that meets %s", (_, callee) => {
+describe.each([
+  ["a status", "NotFound", async () => (await serveGrpc(everyGrpcKind(refuse), [])).url],
+  ["a status with no date", "NotFound", () => undated({ "grpc-message": "secret-text" })],
+  ["a status with no date and no text", "NotFound", () => undated({})],
+  ["no connection", "Unavailable", () => "http://127.0.0.1:1"],
+  // Without the client interceptor, Connect calls this Canceled.
+  ["a connection that is lost midway", /Unavailable|Canceled/, () => midway((to) => to.cut())],
+  ["a stream that is reset midway", "Internal", () => midway((to) => to.reset(2))],
+])("a grpc-js handler that meets %s", (_, expected, callee) => {
   test.each([
     ["grpc-js", (url) => callGrpc(dialGrpc(url, []), "unary")],
     ["Connect", (url) => call(dial(url), "unary")],
@@ -202,8 +199,10 @@ describe.each(Object.entries(refusing))("a grpc-js handler that meets %s", (_, c
     const url = await callee();
     const send = await SERVERS["grpc-js"](() => ask(url), { trust: false });
     const { code, text, error } = await send({});
-    expect(code).toMatch(/NotFound|Unavailable/);
-    expect(JSON.stringify([text, ...error.metadata])).not.toMatch(/secret|127\.0/);
+    expect(code).toMatch(expected);
+    expect(text).not.toMatch(/secret|127/);
+    // A request ID can have those digits, but no dot.
+    expect(JSON.stringify([...error.metadata])).not.toMatch(/secret|127\.0/);
   });
 });
 
